@@ -1,0 +1,5 @@
+//! Node bindings: check arguments, call, return.
+
+pub mod edge;
+pub mod files;
+pub mod job;

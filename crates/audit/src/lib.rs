@@ -1,0 +1,3 @@
+//! Sampling, tokens, blinding and the sealing of rows.
+
+pub mod cipher;

@@ -1,0 +1,1 @@
+//! Pairing arithmetic for public audits.

@@ -1,0 +1,68 @@
+// Installs and builds whatever is missing or outdated. Plain JavaScript, because it runs before anything is installed.
+import { spawnSync } from 'node:child_process'
+import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, statSync } from 'node:fs'
+import { join } from 'node:path'
+import { fileURLToPath } from 'node:url'
+
+process.chdir(fileURLToPath(new URL('..', import.meta.url)))
+
+/**
+ * Runs a command with its output on standard error, and stops the build if it fails.
+ * @param {string} command
+ * @param {string[]} args
+ */
+function run(command, args) {
+  const shell = process.platform === 'win32' && command === 'npm'
+  const { status, error } = spawnSync(command, args, { stdio: ['ignore', 2, 2], shell })
+  if (status === 0) return
+  console.error(`The build stopped at: ${command} ${args.join(' ')}${error ? ` (${error.message})` : ''}`)
+  process.exit(status ?? 1)
+}
+
+/**
+ * Runs the command of an installed package.
+ * @param {string} name
+ * @param {string} command
+ * @param {string[]} args
+ */
+function runTool(name, command, args) {
+  const folder = join('node_modules', name)
+  const { bin } = JSON.parse(readFileSync(join(folder, 'package.json'), 'utf8'))
+  run(process.execPath, [join(folder, bin[command]), ...args])
+}
+
+/**
+ * The time of the latest change at or under the paths, or 0 if none exists.
+ * @param {string[]} paths
+ * @returns {number}
+ */
+function changedAt(paths) {
+  const times = paths.filter(existsSync).map((path) => {
+    const stat = statSync(path)
+    const children = stat.isDirectory() ? readdirSync(path).map((name) => join(path, name)) : []
+    return Math.max(stat.mtimeMs, changedAt(children))
+  })
+  return Math.max(0, ...times)
+}
+
+const installing = process.env.npm_lifecycle_event === 'prepare'
+const lockChanged = changedAt(['package-lock.json']) > changedAt(['node_modules/.package-lock.json']) + 5000
+if (!existsSync('node_modules/typescript') || (lockChanged && !installing)) {
+  run('npm', ['ci', '--ignore-scripts', '--include=dev', '--no-audit', '--no-fund'])
+}
+
+const addons = readdirSync('.').filter((name) => name.endsWith('.node'))
+if (changedAt(['crates', 'Cargo.toml', 'Cargo.lock']) > changedAt(addons)) {
+  if (spawnSync('cargo', ['--version']).status !== 0) {
+    console.error('Building tallystick from source needs Rust 1.89 or newer, and cargo is not on PATH.')
+    process.exit(1)
+  }
+  const places = ['--manifest-path', 'crates/addon/Cargo.toml', '--package-json-path', 'package.json', '-o', '.']
+  runTool('@napi-rs/cli', 'napi', ['build', '--release', '--platform', '--no-js', ...places])
+}
+
+if (changedAt(['src', 'index.d.ts', 'tsconfig.json', 'tsconfig.build.json']) > changedAt(['dist'])) {
+  rmSync('dist', { recursive: true, force: true })
+  runTool('typescript', 'tsc', ['-p', 'tsconfig.build.json', '--noEmitOnError'])
+  if (existsSync('dist/cli/bin.cjs')) chmodSync('dist/cli/bin.cjs', 0o755)
+}

@@ -1,0 +1,96 @@
+import { abortError } from './errors.js'
+
+/** Progress of a long call. `total` is absent while it is unknown, as for a pipe. */
+export interface Progress {
+  readonly done: number
+  readonly total?: number
+  readonly unit: 'bytes' | 'files'
+}
+
+/** What every long call takes. */
+export interface CallOptions {
+  readonly signal?: AbortSignal
+  readonly onProgress?: (progress: Progress) => void
+}
+
+export function ignore(): void {}
+
+/** Lets at most `limit` tasks run at once, in the order in which they came. */
+export class Limiter {
+  readonly #waiting = new Set<() => void>()
+  #free: number
+
+  constructor(limit: number) {
+    this.#free = limit
+  }
+
+  async run<T>(task: () => Promise<T>): Promise<T> {
+    if (this.#free > 0) this.#free--
+    else await new Promise<void>((resolve) => this.#waiting.add(resolve))
+    try {
+      return await task()
+    } finally {
+      const [next] = this.#waiting
+      if (next && this.#waiting.delete(next)) next()
+      else this.#free++
+    }
+  }
+}
+
+/** Maps items with up to `width` in flight, and yields in order. No task outlives the generator. */
+export async function* mapAhead<T, R>(
+  items: Iterable<T> | AsyncIterable<T>,
+  width: number,
+  task: (item: T) => Promise<R>,
+): AsyncGenerator<R> {
+  const running: Promise<R>[] = []
+  try {
+    for await (const item of items) {
+      const result = task(item)
+      result.catch(ignore)
+      running.push(result)
+      if (running.length >= width) for (const first of running.splice(0, 1)) yield await first
+    }
+    while (running.length > 0) for (const first of running.splice(0, 1)) yield await first
+  } finally {
+    await Promise.allSettled(running)
+  }
+}
+
+/** Runs `task` on every item, with up to `width` in flight. */
+export async function forEachAhead<T>(
+  items: Iterable<T> | AsyncIterable<T>,
+  width: number,
+  task: (item: T) => Promise<unknown>,
+): Promise<void> {
+  for await (const _ of mapAhead(items, width, task));
+}
+
+export async function collect<T>(items: AsyncIterable<T>): Promise<T[]> {
+  const all: T[] = []
+  for await (const item of items) all.push(item)
+  return all
+}
+
+/** Settles as `promise` does, or rejects as soon as `signal` aborts. */
+export function abortable<T>(promise: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
+  if (!signal) return promise
+  return new Promise((resolve, reject) => {
+    const abort = (): void => reject(abortError(signal))
+    if (signal.aborted) abort()
+    signal.addEventListener('abort', abort, { once: true })
+    promise.then(resolve, reject).finally(() => signal.removeEventListener('abort', abort))
+  })
+}
+
+/** Whether `promise` settles within `ms`. */
+export function settlesWithin(promise: Promise<unknown>, ms: number): Promise<boolean> {
+  return new Promise((resolve) => {
+    const timer = setTimeout(resolve, ms, false)
+    const settled = (): void => {
+      clearTimeout(timer)
+      resolve(true)
+    }
+    promise.then(settled, settled)
+  })
+}

@@ -1,0 +1,67 @@
+import { randomBytes } from 'node:crypto'
+import { closeSync, fstatSync, openSync, readSync } from 'node:fs'
+import { mkdir, open, rename, rm } from 'node:fs/promises'
+import { dirname } from 'node:path'
+import { ignore } from './async.js'
+import { TallystickError } from './errors.js'
+import { decodeText } from './text.js'
+
+/** Makes a folder's entries durable. Windows cannot open a folder, and journals them itself. */
+export async function syncFolder(path: string): Promise<void> {
+  if (process.platform === 'win32') return
+  const folder = await open(path, 'r')
+  try {
+    await folder.sync()
+  } finally {
+    await folder.close()
+  }
+}
+
+/** Creates a folder and its parents, durably. */
+export async function makeFolder(path: string, mode?: number): Promise<void> {
+  const first = await mkdir(path, { recursive: true, mode })
+  if (first === undefined) return
+  for (let made = path; made.length >= first.length && made !== dirname(made); made = dirname(made)) {
+    await syncFolder(dirname(made))
+  }
+}
+
+/** Writes and syncs `temporary`, then renames it to `path`. The caller syncs the folder. */
+export async function writeThenRename(temporary: string, path: string, data: Uint8Array, mode?: number): Promise<void> {
+  const file = await open(temporary, 'wx', mode)
+  try {
+    try {
+      for (let done = 0; done < data.length; ) done += (await file.write(data, done)).bytesWritten
+      await file.datasync()
+    } finally {
+      await file.close()
+    }
+    await rename(temporary, path)
+  } catch (error) {
+    await rm(temporary, { force: true }).catch(ignore)
+    throw error
+  }
+}
+
+/** Creates or replaces a file that only its owner may read, whole or not at all. */
+export async function writePrivateFile(path: string, data: Uint8Array | string): Promise<void> {
+  await writeThenRename(`${path}.${randomBytes(6).toString('hex')}.tmp`, path, Buffer.from(data), 0o600)
+  await syncFolder(dirname(path))
+}
+
+/** Reads a small text file, however an editor saved it. `what` opens the messages: 'The key file "x"'. */
+export function readTextFile(path: string, what: string, maxBytes: number): string {
+  const fd = openSync(path, 'r')
+  try {
+    const stat = fstatSync(fd)
+    const bytes = Buffer.alloc((stat.isFile() ? Math.min(stat.size, maxBytes) : maxBytes) + 1)
+    let length = 0
+    for (let got = -1; got !== 0 && length < bytes.length; length += got) {
+      got = readSync(fd, bytes, length, bytes.length - length, null)
+    }
+    if (length > maxBytes) throw new TallystickError('MALFORMED', `${what} is larger than ${maxBytes} bytes.`)
+    return decodeText(bytes.subarray(0, length), what)
+  } finally {
+    closeSync(fd)
+  }
+}

@@ -1,0 +1,46 @@
+import { isUint8Array } from 'node:util/types'
+import { abortable, ignore } from './async.js'
+import { checkBytes, invalid } from './check.js'
+import { throwIfAborted } from './errors.js'
+
+/** Bytes to store: all at once, or in chunks from a Node stream, a web stream or any iterable. */
+export type Source = Uint8Array | AsyncIterable<Uint8Array> | Iterable<Uint8Array>
+
+/** Small enough that copying a chunk does not hold up the event loop. */
+const MAX_CHUNK_BYTES = 1 << 20
+
+function iteratorOf(source: Source): AsyncIterator<Uint8Array> | Iterator<Uint8Array> {
+  if (isUint8Array(source)) return [source].values()
+  if (typeof source === 'object' && source !== null) {
+    // A stream that failed before we began to read would otherwise end the process. Its iterator throws the error.
+    if ('on' in source && typeof source.on === 'function') source.on('error', ignore)
+    if (Symbol.asyncIterator in source) return source[Symbol.asyncIterator]()
+    if (Symbol.iterator in source) return source[Symbol.iterator]()
+  }
+  throw invalid('data', 'a Uint8Array, a stream or an iterable of Uint8Arrays', source)
+}
+
+async function* split(
+  iterator: AsyncIterator<Uint8Array> | Iterator<Uint8Array>,
+  signal: AbortSignal | undefined,
+): AsyncGenerator<Uint8Array> {
+  try {
+    for (;;) {
+      const next = await abortable(Promise.resolve(iterator.next()), signal)
+      if (next.done) return
+      const chunk = checkBytes('Each chunk of data', next.value)
+      for (let offset = 0; offset < chunk.length; offset += MAX_CHUNK_BYTES) {
+        throwIfAborted(signal)
+        yield chunk.subarray(offset, offset + MAX_CHUNK_BYTES)
+      }
+    }
+  } finally {
+    // Not awaited: a source that is stuck in `next` would never answer.
+    Promise.resolve(iterator.return?.()).catch(ignore)
+  }
+}
+
+/** The source as non-empty chunks of at most 1 MiB. Each is valid only until the next is asked for. */
+export function chunksOf(source: Source, signal?: AbortSignal): AsyncGenerator<Uint8Array> {
+  return split(iteratorOf(source), signal)
+}

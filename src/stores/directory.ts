@@ -1,0 +1,194 @@
+import { randomBytes } from 'node:crypto'
+import { constants } from 'node:fs'
+import { access, mkdir, open, opendir, rm, stat, unlink } from 'node:fs/promises'
+import { dirname, join, resolve } from 'node:path'
+import { ignore, Limiter, mapAhead } from '../common/async.js'
+import { codeOf, type ErrorCode, messageOf, TallystickError, throwIfAborted } from '../common/errors.js'
+import { makeFolder, syncFolder, writeThenRename } from '../common/files.js'
+import { hasEnded, processName } from '../common/process.js'
+import { readBlocks } from '../kernels/files.js'
+import {
+  type BlockReads,
+  checkObjectName,
+  checkPrefix,
+  type Gathered,
+  isObjectName,
+  MARKER,
+  type Store,
+  type StoredObject,
+  type StoreOptions,
+} from './store.js'
+
+/** Half of libuv's threads at most, so that one hung disk cannot stop the others. */
+const MAX_CALLS = Math.max(1, Math.min(8, Math.floor((Number(process.env.UV_THREADPOOL_SIZE) || 4) / 2)))
+/** A half-written file from another machine is taken for dead at this age. */
+const ABANDONED_MS = 24 * 3600_000
+const TEMPORARY = /^\.tmp-([0-9a-f]+-\d+)-[0-9a-f]+$/
+
+const ERROR_CODES: Record<string, ErrorCode> = {
+  ENOSPC: 'STORE_FULL',
+  EDQUOT: 'STORE_FULL',
+  EFBIG: 'STORE_FULL',
+  EACCES: 'STORE_DENIED',
+  EPERM: 'STORE_DENIED',
+  EROFS: 'STORE_DENIED',
+  EIO: 'STORE_FAULT',
+  EISDIR: 'STORE_FAULT',
+  EBADMSG: 'STORE_FAULT',
+}
+
+function absentIsFine(error: unknown): undefined {
+  if (codeOf(error) !== 'ENOENT' && codeOf(error) !== 'ENOTDIR') throw error
+}
+
+/** A store in a local folder: one file for each object. */
+export class DirectoryStore implements Store {
+  readonly location: string
+  readonly #calls = new Limiter(MAX_CALLS)
+  /** Folder syncs that wait for their turn. A write that is already renamed can share one. */
+  readonly #queuedSyncs = new Map<string, Promise<void>>()
+  /** Folders whose own entries are known to be durable. */
+  readonly #durable = new Set<string>()
+
+  constructor(path: string) {
+    this.location = resolve(path)
+  }
+
+  async write(name: string, data: Uint8Array, options?: StoreOptions): Promise<void> {
+    const path = this.#pathOf(name)
+    const folder = dirname(path)
+    await this.#call(options, async () => {
+      const temporary = join(folder, `.tmp-${processName()}-${randomBytes(8).toString('hex')}`)
+      if (!this.#durable.has(folder)) await this.#makeFolderFor(name)
+      try {
+        await writeThenRename(temporary, path, data)
+      } catch (error) {
+        if (codeOf(error) !== 'ENOENT') throw error
+        this.#durable.clear()
+        await this.#makeFolderFor(name)
+        await writeThenRename(temporary, path, data)
+      }
+    })
+    await this.#sync(folder)
+  }
+
+  async read(name: string, offset: number, into: Uint8Array, options?: StoreOptions): Promise<number | undefined> {
+    const path = this.#pathOf(name)
+    return this.#call(options, async () => {
+      // Without O_NONBLOCK, opening a pipe would wait for ever.
+      const file = await open(path, constants.O_RDONLY | (constants.O_NONBLOCK ?? 0)).catch(absentIsFine)
+      if (!file) return undefined
+      try {
+        const info = await file.stat()
+        if (!info.isFile()) throw new TallystickError('STORE_FAULT', `${path} is not a regular file.`)
+        const wanted = Math.min(into.length, info.size - offset)
+        for (let done = 0; done < wanted; ) {
+          const { bytesRead } = await file.read(into, done, wanted - done, offset + done)
+          if (bytesRead === 0) return offset + done
+          done += bytesRead
+        }
+        return info.size
+      } finally {
+        await file.close()
+      }
+    })
+  }
+
+  async *list(prefix: string, options?: StoreOptions): AsyncIterable<StoredObject> {
+    const start = checkPrefix(prefix).slice(0, prefix.lastIndexOf('/') + 1)
+    const describe = async (name: string): Promise<StoredObject | undefined> => {
+      if (!name.startsWith(prefix) || !isObjectName(name)) return undefined
+      const info = await this.#call(options, () => stat(join(this.location, name)).catch(absentIsFine))
+      return info?.isFile() ? { name, bytes: info.size } : undefined
+    }
+    for await (const object of mapAhead(this.#walk(start, prefix), MAX_CALLS, describe)) if (object) yield object
+  }
+
+  async delete(name: string, options?: StoreOptions): Promise<void> {
+    const path = this.#pathOf(name)
+    await this.#call(options, () => unlink(path).catch(absentIsFine))
+  }
+
+  /** @internal */
+  async gather(reads: readonly BlockReads[], blockBytes: number, options?: StoreOptions): Promise<Gathered> {
+    const files = reads.map(({ name, offsets }) => ({ path: this.#pathOf(name), offsets }))
+    return this.#call(options, () => readBlocks(files, blockBytes))
+  }
+
+  /** @internal */
+  async sweep(options?: StoreOptions): Promise<void> {
+    for await (const name of this.#walk('', '')) {
+      const writer = TEMPORARY.exec(name.slice(name.lastIndexOf('/') + 1))?.[1]
+      if (writer === undefined) continue
+      const path = join(this.location, name)
+      await this.#call(options, async () => {
+        const info = await stat(path).catch(ignore)
+        if (info && (hasEnded(writer) || Date.now() - info.mtimeMs > ABANDONED_MS)) await rm(path, { force: true })
+      })
+    }
+  }
+
+  #pathOf(name: string): string {
+    return join(this.location, checkObjectName(name))
+  }
+
+  #call<T>(options: StoreOptions | undefined, task: () => Promise<T>): Promise<T> {
+    return this.#calls.run(async () => {
+      throwIfAborted(options?.signal)
+      return task().catch((error) => Promise.reject(this.#explain(error)))
+    })
+  }
+
+  #explain(cause: unknown): TallystickError {
+    if (cause instanceof TallystickError) return cause
+    return new TallystickError(ERROR_CODES[codeOf(cause) ?? ''] ?? 'STORE_UNREACHABLE', messageOf(cause), { cause })
+  }
+
+  #sync(folder: string): Promise<void> {
+    let sync = this.#queuedSyncs.get(folder)
+    if (!sync) {
+      // The turn of the event loop lets the entry be set before the task clears it.
+      sync = Promise.resolve().then(() =>
+        this.#call(undefined, () => {
+          this.#queuedSyncs.delete(folder)
+          return syncFolder(folder)
+        }),
+      )
+      this.#queuedSyncs.set(folder, sync)
+    }
+    return sync
+  }
+
+  /** Only the marker may go to a place without one: the mount point of an absent disk must stay empty. */
+  async #makeFolderFor(name: string): Promise<void> {
+    if (name === MARKER) return makeFolder(this.location)
+    await access(join(this.location, MARKER)).catch((cause) => {
+      absentIsFine(cause)
+      throw new TallystickError('STORE_UNREACHABLE', `${this.location} has no marker. Is its disk mounted?`, { cause })
+    })
+    let folder = this.location
+    for (const part of name.split('/').slice(0, -1)) {
+      const parent = folder
+      folder = join(parent, part)
+      if (this.#durable.has(folder)) continue
+      await mkdir(folder).catch((error) => (codeOf(error) === 'EEXIST' ? undefined : Promise.reject(error)))
+      // Also when it existed: whoever made it may have died before syncing.
+      await syncFolder(parent)
+      this.#durable.add(folder)
+    }
+  }
+
+  /** The files under `folder` (empty, or ending in a slash), skipping folders that cannot hold `prefix`. */
+  async *#walk(folder: string, prefix: string): AsyncGenerator<string> {
+    try {
+      const entries = await opendir(join(this.location, folder), { bufferSize: 256 }).catch(absentIsFine)
+      for await (const entry of entries ?? []) {
+        const name = folder + entry.name
+        if (!entry.isDirectory()) yield name
+        else if (name.startsWith(prefix) && isObjectName(name)) yield* this.#walk(`${name}/`, prefix)
+      }
+    } catch (error) {
+      throw this.#explain(error)
+    }
+  }
+}

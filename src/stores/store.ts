@@ -1,0 +1,110 @@
+import { invalid } from '../common/check.js'
+
+export interface StoreOptions {
+  /** Aborts when the caller has stopped waiting. */
+  readonly signal?: AbortSignal
+}
+
+export interface StoredObject {
+  readonly name: string
+  readonly bytes: number
+}
+
+/**
+ * A place that holds named objects. Nothing that it returns is trusted.
+ *
+ * A name is at most 255 characters: parts made of `a-z`, `0-9`, `-` and `.`, joined by `/`, each beginning and ending
+ * with a letter or a digit. No name is a folder of another. An object is at most 64 MiB.
+ * A method must not keep or use a buffer after its promise has settled.
+ */
+export interface Store {
+  /** Identifies the store in reports and settings. Holds no secret. */
+  readonly location: string
+
+  /** Creates or replaces an object: whole or not at all, and durably by the time that the promise resolves. */
+  write(name: string, data: Uint8Array, options?: StoreOptions): Promise<void>
+
+  /**
+   * Fills `into` with the object's bytes from `offset`, as far as the object goes.
+   * Resolves to the size of the whole object, or to `undefined` if there is none.
+   */
+  read(name: string, offset: number, into: Uint8Array, options?: StoreOptions): Promise<number | undefined>
+
+  /** The objects whose names begin with `prefix`, in any order. */
+  list(prefix: string, options?: StoreOptions): AsyncIterable<StoredObject>
+
+  /** Removes an object. One that does not exist is no error. */
+  delete(name: string, options?: StoreOptions): Promise<void>
+
+  /** Releases connections. */
+  close?(): Promise<void>
+
+  /** @internal Answers challenges beside the data: one answer for each, in order. */
+  respond?(challenges: readonly StoreChallenge[], options?: StoreOptions): Promise<StoreAnswer[]>
+
+  /** @internal Many reads at once, for a store that does them faster than one by one. */
+  gather?(reads: readonly BlockReads[], blockBytes: number, options?: StoreOptions): Promise<Gathered>
+
+  /** @internal Removes what killed writers left half-written. */
+  sweep?(options?: StoreOptions): Promise<void>
+}
+
+/** Blocks to read from one object. */
+export interface BlockReads {
+  readonly name: string
+  readonly offsets: readonly number[]
+}
+
+export interface Gathered {
+  /** Each object's size. */
+  readonly sizes: readonly (number | 'missing' | 'unreadable')[]
+  /** The blocks in the order asked for; zeros for any that an object does not wholly hold. */
+  readonly blocks: Uint8Array
+}
+
+/** The sampled blocks of one object. Block b is the 4,096 bytes from b × 4,096. */
+export interface SampledObject {
+  readonly name: string
+  /** The size that the object must have. */
+  readonly bytes: number
+  /** `position` is the block's place q in the sample, from 1: its weight is α^q. */
+  readonly samples: readonly { readonly block: number; readonly position: number }[]
+}
+
+export interface StoreChallenge {
+  readonly alpha: Uint8Array
+  readonly objects: readonly SampledObject[]
+}
+
+/** The aggregate of the sampled blocks, or why there is none: an object is absent, or is unreadable or the wrong size. */
+export type StoreAnswer = Uint8Array | 'missing' | 'corrupt'
+
+/**
+ * The first object that a place gets, which says whose it is. A place without one is offline, not empty: a store may
+ * refuse every other write until it is there.
+ */
+export const MARKER = 'marker'
+
+export const BLOCK_BYTES = 4096
+export const MAX_OBJECT_BYTES: number = 64 << 20
+export const MAX_NAME_LENGTH = 255
+
+const PART = /^[a-z0-9](?:[a-z0-9.-]*[a-z0-9])?$/
+// Windows opens a device for these, in any folder and with any extension.
+const DEVICE = /^(?:con|prn|aux|nul|com\d|lpt\d)(?:\.|$)/
+
+export function isObjectName(name: unknown): name is string {
+  if (typeof name !== 'string' || name.length > MAX_NAME_LENGTH) return false
+  return name.split('/').every((part) => PART.test(part) && !DEVICE.test(part))
+}
+
+export function checkObjectName(name: unknown): string {
+  if (isObjectName(name)) return name
+  throw invalid('An object name', 'lowercase letters, digits, "-" and ".", in parts joined by "/"', name)
+}
+
+/** A prefix is the beginning of some valid name. */
+export function checkPrefix(prefix: unknown): string {
+  if (typeof prefix === 'string' && (isObjectName(prefix) || isObjectName(`${prefix}z`))) return prefix
+  throw invalid('A prefix', 'the beginning of an object name', prefix)
+}

@@ -1,0 +1,13 @@
+import { defineConfig } from 'vitest/config'
+
+// The timeouts only end a hung test; no test asserts on speed.
+const shared = { testTimeout: 180_000, hookTimeout: 180_000, env: { AWS_EC2_METADATA_DISABLED: 'true' } }
+
+export default defineConfig({
+  test: {
+    projects: [
+      { test: { ...shared, name: 'unit', include: ['test/**/*.test.ts'], exclude: ['test/integration/**'] } },
+      { test: { ...shared, name: 'integration', include: ['test/integration/**/*.test.ts'] } },
+    ],
+  },
+})
