@@ -3,3 +3,4 @@
 pub mod edge;
 pub mod files;
 pub mod job;
+pub mod kernels;
