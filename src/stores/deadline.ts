@@ -17,7 +17,7 @@ export function withDeadline(store: Store, timeoutMs: number): Store {
     const timer = setTimeout(stop, timeoutMs)
     outer?.addEventListener('abort', stop)
     try {
-      return await abortable(task({ signal: controller.signal }), controller.signal)
+      return await abortable(task({ ...options, signal: controller.signal }), controller.signal)
     } catch (cause) {
       throwIfAborted(outer)
       if (controller.signal.aborted) throw new TallystickError('STORE_UNREACHABLE', `No answer in ${timeoutMs} ms.`)

@@ -3,6 +3,8 @@ import { invalid } from '../common/check.js'
 export interface StoreOptions {
   /** Aborts when the caller has stopped waiting. */
   readonly signal?: AbortSignal
+  /** @internal Told the size of each request that `respond` sends. */
+  readonly onSent?: (bytes: number) => void
 }
 
 export interface StoredObject {
