@@ -18,9 +18,43 @@ export declare function aggregate(alpha: Uint8Array, blocks: Uint8Array, output:
 /** Adds Σ α^position·block to `output`, off the event loop. No user code may reach `blocks` or `output`. */
 export declare function aggregateAt(alpha: Uint8Array, blocks: Uint8Array, positions: Array<number>, output: Uint8Array): Promise<void>
 
+export declare function aggregateMasks(sum: MaskSum): void
+
+export declare function aggregateMasksAsync(sum: MaskSum): Promise<void>
+
+/** Changes to the tokens from `first_round` on, which `tokens` holds. */
+export interface Amendment {
+  seed: Uint8Array
+  slotCount: number
+  samples: number
+  firstRound: number
+  tokens: Uint8Array
+  slots: Uint32Array
+  fingerprints: Uint8Array
+}
+
+export declare function amendTokens(amendment: Amendment): void
+
+export declare function amendTokensAsync(amendment: Amendment): Promise<void>
+
+/** Writes a round's α, then its permutation key, to the 48 bytes of `output`. */
+export declare function deriveRound(seed: Uint8Array, round: number, output: Uint8Array): void
+
+/** Fills `output` with the first values of a permutation of the slots. */
+export declare function drawSample(permutationKey: Uint8Array, slots: number, output: Uint32Array): void
+
 export declare function fingerprint(key: Uint8Array, blocks: Uint8Array, blockBytes: number, output: Uint8Array): void
 
 export declare function gfScale(factor: number, input: Uint8Array, output: Uint8Array, add: boolean): void
+
+/** Masks to add up: 32 bytes of `keys`, and a row, a version and a position in `places`, for each. */
+export interface MaskSum {
+  alpha: Uint8Array
+  columns: Uint8Array
+  keys: Uint8Array
+  places: Float64Array
+  output: Uint8Array
+}
 
 /**
  * Reads `counts[i]` blocks from `paths[i]`, taking their offsets from `offsets` in order. Blocks past the end of a

@@ -4,3 +4,4 @@ pub mod edge;
 pub mod files;
 pub mod job;
 pub mod kernels;
+pub mod tokens;

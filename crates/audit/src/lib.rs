@@ -1,3 +1,7 @@
 //! Sampling, tokens, blinding and the sealing of rows.
 
+pub mod blinding;
 pub mod cipher;
+pub mod sample;
+pub mod tokens;
+pub mod weights;

@@ -1,0 +1,118 @@
+//! Samples, tokens and masks.
+
+use napi::Result;
+use napi::bindgen_prelude::{AsyncTask, Float64Array, Uint8Array, Uint32Array};
+use napi_derive::napi;
+use tallystick_audit::blinding::{self, BLOCK_BYTES, Mask};
+use tallystick_audit::cipher::Cipher;
+use tallystick_audit::sample::{Round, Sampler};
+use tallystick_audit::tokens::{self, Schedule};
+
+use crate::edge::{ensure, fixed, whole, writable_one};
+use crate::job::{Job, spawn};
+
+/// Bounds the memory that drawing one sample takes.
+const MAX_SAMPLES: u32 = 1 << 24;
+
+fn check_sample(slots: u32, samples: u32) -> Result<()> {
+    ensure(samples <= slots && samples <= MAX_SAMPLES, "the sample is too large")
+}
+
+/// Writes a round's α, then its permutation key, to the 48 bytes of `output`.
+#[napi(catch_unwind)]
+pub fn derive_round(seed: Uint8Array, round: u32, mut output: Uint8Array) -> Result<()> {
+    let round = Round::derive(&Cipher::new(&fixed("seed", &seed)?), round);
+    ensure(output.len() == 48, "the output must be 48 bytes")?;
+    let (alpha, permutation_key) = writable_one(&mut output, &[])?.split_at_mut(16);
+    alpha.copy_from_slice(&round.alpha);
+    permutation_key.copy_from_slice(&round.permutation_key);
+    Ok(())
+}
+
+/// Fills `output` with the first values of a permutation of the slots.
+#[napi(catch_unwind)]
+pub fn draw_sample(permutation_key: Uint8Array, slots: u32, mut output: Uint32Array) -> Result<()> {
+    let key = fixed("permutationKey", &permutation_key)?;
+    let samples = u32::try_from(output.len()).unwrap_or(u32::MAX);
+    check_sample(slots, samples)?;
+    // SAFETY: the key was copied, so this is the only slice of JavaScript's memory in use.
+    unsafe { output.as_mut() }.copy_from_slice(Sampler::new(slots, samples).sample(&key));
+    Ok(())
+}
+
+/// Changes to the tokens from `first_round` on, which `tokens` holds.
+#[napi(object, object_to_js = false)]
+pub struct Amendment {
+    pub seed: Uint8Array,
+    pub slot_count: u32,
+    pub samples: u32,
+    pub first_round: u32,
+    pub tokens: Uint8Array,
+    pub slots: Uint32Array,
+    pub fingerprints: Uint8Array,
+}
+
+impl Amendment {
+    fn run(&mut self) -> Result<()> {
+        check_sample(self.slot_count, self.samples)?;
+        let schedule = Schedule { seed: fixed("seed", &self.seed)?, slots: self.slot_count, samples: self.samples };
+        let slots = self.slots.to_vec();
+        ensure(slots.iter().all(|&slot| slot < self.slot_count), "a slot is out of range")?;
+        let Some(width) = self.fingerprints.len().checked_div(slots.len()) else { return Ok(()) };
+        let whole_rows = width > 0 && width % 16 == 0 && width * slots.len() == self.fingerprints.len();
+        ensure(whole_rows && self.tokens.len() % width == 0, "tokens, slots and fingerprints disagree")?;
+        let output = writable_one(&mut self.tokens, &[&self.fingerprints])?;
+        tokens::amend(&schedule, self.first_round, output, &slots, &self.fingerprints);
+        Ok(())
+    }
+}
+
+#[napi(catch_unwind)]
+pub fn amend_tokens(mut amendment: Amendment) -> Result<()> {
+    amendment.run()
+}
+
+#[napi(catch_unwind, ts_return_type = "Promise<void>")]
+pub fn amend_tokens_async(mut amendment: Amendment) -> AsyncTask<Job<()>> {
+    spawn(move || amendment.run())
+}
+
+/// Masks to add up: 32 bytes of `keys`, and a row, a version and a position in `places`, for each.
+#[napi(object, object_to_js = false)]
+pub struct MaskSum {
+    pub alpha: Uint8Array,
+    pub columns: Uint8Array,
+    pub keys: Uint8Array,
+    pub places: Float64Array,
+    pub output: Uint8Array,
+}
+
+fn mask(key: &[u8; 32], place: &[f64; 3]) -> Result<Mask> {
+    let (row, version, position) = (whole("row", place[0])?, whole("version", place[1])?, whole("position", place[2])?);
+    ensure(row < 1 << 48 && version < 1 << 32 && (1..1 << 32).contains(&position), "a mask's place is out of range")?;
+    Ok(Mask { key: *key, row, version: version as u32, position: position as u32 })
+}
+
+impl MaskSum {
+    fn run(&mut self) -> Result<()> {
+        let alpha = fixed("alpha", &self.alpha)?;
+        ensure(self.keys.len() * 3 == self.places.len() * 32, "keys and places disagree")?;
+        let pairs = self.keys.as_chunks().0.iter().zip(self.places.as_chunks().0);
+        let masks = pairs.map(|(key, place)| mask(key, place)).collect::<Result<Vec<_>>>()?;
+        ensure(self.columns.len() <= 256, "there are too many columns")?;
+        ensure(self.output.len() == self.columns.len() * BLOCK_BYTES, "the output must hold a block per column")?;
+        let output = writable_one(&mut self.output, &[&self.columns])?;
+        blinding::aggregate_masks(&alpha, &self.columns, &masks, output);
+        Ok(())
+    }
+}
+
+#[napi(catch_unwind)]
+pub fn aggregate_masks(mut sum: MaskSum) -> Result<()> {
+    sum.run()
+}
+
+#[napi(catch_unwind, ts_return_type = "Promise<void>")]
+pub fn aggregate_masks_async(mut sum: MaskSum) -> AsyncTask<Job<()>> {
+    spawn(move || sum.run())
+}
