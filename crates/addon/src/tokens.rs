@@ -60,7 +60,7 @@ impl Amendment {
         ensure(slots.iter().all(|&slot| slot < self.slot_count), "a slot is out of range")?;
         let Some(width) = self.fingerprints.len().checked_div(slots.len()) else { return Ok(()) };
         let whole_rows = width > 0 && width % 16 == 0 && width * slots.len() == self.fingerprints.len();
-        ensure(whole_rows && self.tokens.len() % width == 0, "tokens, slots and fingerprints disagree")?;
+        ensure(whole_rows && self.tokens.len().is_multiple_of(width), "tokens, slots and fingerprints disagree")?;
         let output = writable_one(&mut self.tokens, &[&self.fingerprints])?;
         tokens::amend(&schedule, self.first_round, output, &slots, &self.fingerprints);
         Ok(())
