@@ -14,7 +14,7 @@ interface Piece extends StoreChallenge {
   readonly objects: SampledObject[]
 }
 
-function weightOf(object: SampledObject): number {
+export function weightOf(object: SampledObject): number {
   return Math.max(1, object.samples.length)
 }
 

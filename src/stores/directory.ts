@@ -1,8 +1,9 @@
 import { randomBytes } from 'node:crypto'
 import { constants } from 'node:fs'
-import { access, mkdir, open, opendir, rm, stat, unlink } from 'node:fs/promises'
+import { access, mkdir, open, opendir, rename, rm, stat, unlink } from 'node:fs/promises'
 import { dirname, join, resolve } from 'node:path'
 import { ignore, Limiter, mapAhead } from '../common/async.js'
+import { checkInteger } from '../common/check.js'
 import { codeOf, type ErrorCode, messageOf, TallystickError, throwIfAborted } from '../common/errors.js'
 import { makeFolder, syncFolder, writeThenRename } from '../common/files.js'
 import { hasEnded, processName } from '../common/process.js'
@@ -10,6 +11,7 @@ import { readBlocks } from '../kernels/files.js'
 import {
   type BlockReads,
   checkObjectName,
+  checkObjectSize,
   checkPrefix,
   type Gathered,
   isObjectName,
@@ -41,6 +43,10 @@ function absentIsFine(error: unknown): undefined {
   if (codeOf(error) !== 'ENOENT' && codeOf(error) !== 'ENOTDIR') throw error
 }
 
+function temporaryIn(folder: string): string {
+  return join(folder, `.tmp-${processName()}-${randomBytes(8).toString('hex')}`)
+}
+
 /** A store in a local folder: one file for each object. */
 export class DirectoryStore implements Store {
   readonly location: string
@@ -57,23 +63,35 @@ export class DirectoryStore implements Store {
   async write(name: string, data: Uint8Array, options?: StoreOptions): Promise<void> {
     const path = this.#pathOf(name)
     const folder = dirname(path)
-    await this.#call(options, async () => {
-      const temporary = join(folder, `.tmp-${processName()}-${randomBytes(8).toString('hex')}`)
-      if (!this.#durable.has(folder)) await this.#makeFolderFor(name)
-      try {
-        await writeThenRename(temporary, path, data)
-      } catch (error) {
-        if (codeOf(error) !== 'ENOENT') throw error
-        this.#durable.clear()
-        await this.#makeFolderFor(name)
-        await writeThenRename(temporary, path, data)
-      }
-    })
+    checkObjectSize(data)
+    await this.#call(options, () => this.#inFolderOf(name, () => writeThenRename(temporaryIn(folder), path, data)))
     await this.#sync(folder)
+  }
+
+  /** @internal */
+  async receive(name: string, chunks: AsyncIterable<Uint8Array>, options?: StoreOptions): Promise<void> {
+    const path = this.#pathOf(name)
+    const temporary = temporaryIn(dirname(path))
+    const file = await this.#call(options, () => this.#inFolderOf(name, () => open(temporary, 'wx')))
+    try {
+      // Each step takes its own turn, so that a slow sender does not hold one.
+      for await (const chunk of chunks) await this.#call(options, () => file.writeFile(chunk))
+      await this.#call(options, async () => {
+        await file.datasync()
+        await file.close()
+        await rename(temporary, path)
+      })
+    } catch (error) {
+      await file.close().catch(ignore)
+      await rm(temporary, { force: true }).catch(ignore)
+      throw error
+    }
+    await this.#sync(dirname(path))
   }
 
   async read(name: string, offset: number, into: Uint8Array, options?: StoreOptions): Promise<number | undefined> {
     const path = this.#pathOf(name)
+    checkInteger('offset', offset)
     return this.#call(options, async () => {
       // Without O_NONBLOCK, opening a pipe would wait for ever.
       const file = await open(path, constants.O_RDONLY | (constants.O_NONBLOCK ?? 0)).catch(absentIsFine)
@@ -118,6 +136,7 @@ export class DirectoryStore implements Store {
   /** @internal */
   async sweep(options?: StoreOptions): Promise<void> {
     for await (const name of this.#walk('', '')) {
+      throwIfAborted(options?.signal)
       const writer = TEMPORARY.exec(name.slice(name.lastIndexOf('/') + 1))?.[1]
       if (writer === undefined) continue
       const path = join(this.location, name)
@@ -157,6 +176,19 @@ export class DirectoryStore implements Store {
       this.#queuedSyncs.set(folder, sync)
     }
     return sync
+  }
+
+  /** Runs `create` once the object's folder exists, and again if the folder has gone since it was last seen. */
+  async #inFolderOf<T>(name: string, create: () => Promise<T>): Promise<T> {
+    if (!this.#durable.has(dirname(this.#pathOf(name)))) await this.#makeFolderFor(name)
+    try {
+      return await create()
+    } catch (error) {
+      if (codeOf(error) !== 'ENOENT') throw error
+      this.#durable.clear()
+      await this.#makeFolderFor(name)
+      return create()
+    }
   }
 
   /** Only the marker may go to a place without one: the mount point of an absent disk must stay empty. */

@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto'
-import { checkObjectName, checkPrefix, type Store, type StoredObject } from './store.js'
+import { checkInteger } from '../common/check.js'
+import { checkObjectName, checkObjectSize, checkPrefix, type Store, type StoredObject } from './store.js'
 
 /** A store that lives as long as the object does. For tests and examples. */
 export class MemoryStore implements Store {
@@ -11,11 +12,12 @@ export class MemoryStore implements Store {
   }
 
   async write(name: string, data: Uint8Array): Promise<void> {
-    this.#objects.set(checkObjectName(name), new Uint8Array(data))
+    this.#objects.set(checkObjectName(name), new Uint8Array(checkObjectSize(data)))
   }
 
   async read(name: string, offset: number, into: Uint8Array): Promise<number | undefined> {
     const object = this.#objects.get(checkObjectName(name))
+    checkInteger('offset', offset)
     if (object) into.set(object.subarray(offset, offset + into.length))
     return object?.length
   }

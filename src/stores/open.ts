@@ -1,13 +1,34 @@
-import { invalid } from '../common/check.js'
+import { resolve } from 'node:path'
+import { TallystickError } from '../common/errors.js'
 import { DirectoryStore } from './directory.js'
+import { parseLocation, withAbsolutePaths } from './location.js'
 import type { Store } from './store.js'
 
-/** The store at a location. Nothing is read or written until it is used. */
-export async function openStore(location: string): Promise<Store> {
-  if (typeof location !== 'string' || location === '' || location.includes('\0') || isUrl(location)) {
-    throw invalid('A store location', 'a folder', location)
+function checkLocation(location: unknown): string {
+  if (typeof location !== 'string' || location.trim() === '' || location.includes('\0')) {
+    throw new TallystickError('INVALID_ARGUMENT', 'A store location must be a folder or a URL.')
   }
-  return new DirectoryStore(location)
+  // As a folder, this would keep on the local disk what its owner believes to be far away.
+  if (!isUrl(location) && /^\s*(?:https?|s3):/i.test(location)) {
+    throw new TallystickError('INVALID_ARGUMENT', 'A remote store location begins with https://, http:// or s3://.')
+  }
+  return location
+}
+
+/**
+ * The store at a location. Nothing is read or written until it is used, so a missing credential fails the store's
+ * calls and not this one.
+ */
+export async function openStore(location: string): Promise<Store> {
+  if (!isUrl(checkLocation(location))) return new DirectoryStore(location)
+  const place = parseLocation(location.trimEnd())
+  if (place.kind === 'server') return (await import('./http.js')).openServer(place)
+  return new (await import('./s3.js')).S3Store(place)
+}
+
+/** The location as it should be saved: folders, and the files that options name, are made absolute. */
+export function portableLocation(location: string): string {
+  return isUrl(checkLocation(location)) ? withAbsolutePaths(location.trimEnd()) : resolve(location)
 }
 
 /** Whether a location names something other than a folder. One letter and a colon is a Windows drive. */

@@ -13,9 +13,8 @@ import {
   type StoreChallenge,
   type StoreOptions,
 } from './store.js'
+import { CHALLENGE_LIMITS } from './wire.js'
 
-/** Each call has its own deadline, and a spinning disk seeks this often in about half of the default one. */
-export const RESPOND_LIMITS: BatchLimits = { challenges: 256, samples: 4096 }
 const GATHER_LIMITS: BatchLimits = { challenges: 256, samples: 1024 }
 const MAX_READS = 32
 const MAX_RUN_BYTES = 1 << 20
@@ -164,7 +163,7 @@ export async function answerChallenges(
     return aggregateGathered(batch, gathered)
   }
   const answers = store.respond
-    ? await answerInBatches(challenges, RESPOND_LIMITS, 2, askStore)
+    ? await answerInBatches(challenges, CHALLENGE_LIMITS, 2, askStore)
     : await answerInBatches(challenges, GATHER_LIMITS, store.gather ? 2 : 1, readSamples)
   return { answers, bytesMoved }
 }

@@ -1,4 +1,5 @@
-import { invalid } from '../common/check.js'
+import { checkBytes, invalid } from '../common/check.js'
+import { TallystickError } from '../common/errors.js'
 
 export interface StoreOptions {
   /** Aborts when the caller has stopped waiting. */
@@ -46,6 +47,9 @@ export interface Store {
 
   /** @internal Many reads at once, for a store that does them faster than one by one. */
   gather?(reads: readonly BlockReads[], blockBytes: number, options?: StoreOptions): Promise<Gathered>
+
+  /** @internal `write`, for an object that is still arriving. Nothing is stored if `chunks` throws. */
+  receive?(name: string, chunks: AsyncIterable<Uint8Array>, options?: StoreOptions): Promise<void>
 
   /** @internal Removes what killed writers left half-written. */
   sweep?(options?: StoreOptions): Promise<void>
@@ -103,6 +107,11 @@ export function isObjectName(name: unknown): name is string {
 export function checkObjectName(name: unknown): string {
   if (isObjectName(name)) return name
   throw invalid('An object name', 'lowercase letters, digits, "-" and ".", in parts joined by "/"', name)
+}
+
+export function checkObjectSize(data: Uint8Array): Uint8Array {
+  if (checkBytes('data', data).length <= MAX_OBJECT_BYTES) return data
+  throw new TallystickError('LIMIT_EXCEEDED', `An object has at most ${MAX_OBJECT_BYTES} bytes, not ${data.length}.`)
 }
 
 /** A prefix is the beginning of some valid name. */

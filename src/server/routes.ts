@@ -1,0 +1,136 @@
+import { throwIfAborted } from '../common/errors.js'
+import { encodeListing } from '../stores/listing.js'
+import { fault } from '../stores/reply.js'
+import { answerChallenges } from '../stores/respond.js'
+import { checkObjectName, checkPrefix, MAX_OBJECT_BYTES, type Store, type StoreOptions } from '../stores/store.js'
+import { decodeChallenges, encodeAnswers, MAX_CHALLENGE_BYTES } from '../stores/wire.js'
+import type { Scope } from './access.js'
+import type { Budget } from './budget.js'
+import { type Exchange, Refusal } from './exchange.js'
+import type { Quota } from './quota.js'
+
+const BINARY = 'application/octet-stream'
+/** Small for a disk. For a bucket, each piece is a request. */
+const LOCAL_PIECE_BYTES = 256 << 10
+const REMOTE_PIECE_BYTES = 8 << 20
+
+/** What the routes of one server share. */
+export interface Backend {
+  readonly store: Store
+  /** Writes an object as it arrives, if the store can. */
+  readonly receive: Store['receive']
+  readonly quota: Quota | undefined
+  /** Bytes of buffers. */
+  readonly memory: Budget
+  /** Turns to compute. Each scope has its own, so that auditors cannot keep the owner waiting. */
+  readonly turns: Readonly<Record<Scope, Budget>>
+}
+
+export interface Route {
+  /** Names the route in logs and metrics. */
+  readonly name: string
+  readonly method: 'GET' | 'PUT' | 'POST' | 'DELETE'
+  readonly path: string
+  /** The least that a caller must be. */
+  readonly scope: Scope | 'anyone'
+  /** `argument` is what a final "*" of the path matched, or else the `prefix` of the query. */
+  handle(exchange: Exchange, backend: Backend, argument: unknown): Promise<void>
+}
+
+function change({ quota }: Backend, name: string, bytes: number, task: () => Promise<void>): Promise<void> {
+  return quota ? quota.change(name, bytes, task) : task()
+}
+
+async function writeObject(exchange: Exchange, backend: Backend, argument: unknown): Promise<void> {
+  const { store, receive, memory } = backend
+  const { signal } = exchange
+  const name = checkObjectName(argument)
+  const bytes = exchange.bodyLength(MAX_OBJECT_BYTES)
+  await change(backend, name, bytes, () =>
+    receive
+      ? receive(name, exchange.chunks(), { signal })
+      : memory.run(bytes, signal, async () => store.write(name, await exchange.body(bytes), { signal })),
+  )
+  exchange.response.writeHead(204).end()
+}
+
+/** One range, as [start, end). */
+function parseRange(header: string | undefined): [number, number] {
+  if (header === undefined) return [0, Number.MAX_SAFE_INTEGER]
+  const [, first, last] = /^bytes=(\d{1,16})-(\d{0,16})$/.exec(header) ?? []
+  const [start, end] = [Number(first), last ? Number(last) + 1 : Number.MAX_SAFE_INTEGER]
+  if (Number.isSafeInteger(start) && start < end) return [start, end]
+  throw new Refusal(400, 'INVALID_ARGUMENT', 'Range must be "bytes=FIRST-LAST" or "bytes=FIRST-".')
+}
+
+async function readObject(exchange: Exchange, { store, receive, memory }: Backend, argument: unknown): Promise<void> {
+  const { request, response, signal } = exchange
+  const name = checkObjectName(argument)
+  const isRanged = request.headers.range !== undefined
+  const [start, limit] = parseRange(request.headers.range)
+  const pieceBytes = Math.min(limit - start, receive ? LOCAL_PIECE_BYTES : REMOTE_PIECE_BYTES)
+  await memory.run(pieceBytes, signal, async () => {
+    const piece = new Uint8Array(pieceBytes)
+    const size = await store.read(name, start, piece, { signal })
+    if (size === undefined) throw new Refusal(404, 'NOT_FOUND', 'There is no such object.')
+    if (isRanged && start >= size) {
+      throw new Refusal(416, 'INVALID_ARGUMENT', `The object has ${size} bytes.`, {
+        'content-range': `bytes */${size}`,
+      })
+    }
+    const end = Math.min(limit, size)
+    if (isRanged) response.setHeader('content-range', `bytes ${start}-${end - 1}/${size}`)
+    response.writeHead(isRanged ? 206 : 200, { 'content-type': BINARY, 'content-length': end - start })
+    for (let offset = start; offset < end; offset += pieceBytes) {
+      const part = piece.subarray(0, end - offset)
+      if (offset > start && (await store.read(name, offset, part, { signal })) !== size) {
+        throw fault('the object changed while it was read')
+      }
+      await exchange.write(part)
+    }
+    response.end()
+  })
+}
+
+async function deleteObject(exchange: Exchange, backend: Backend, argument: unknown): Promise<void> {
+  const name = checkObjectName(argument)
+  await change(backend, name, 0, () => backend.store.delete(name, { signal: exchange.signal }))
+  exchange.response.writeHead(204).end()
+}
+
+async function listObjects(exchange: Exchange, { store }: Backend, argument: unknown): Promise<void> {
+  const objects = store.list(checkPrefix(argument ?? ''), { signal: exchange.signal })
+  exchange.response.setHeader('content-type', 'text/plain')
+  for await (const chunk of encodeListing(objects)) await exchange.write(chunk)
+  exchange.response.end()
+}
+
+/** The handler of a route that turns a small body into a small reply by reading the store. */
+function computing(
+  maxBodyBytes: number,
+  compute: (store: Store, body: Uint8Array, options: StoreOptions) => Promise<Uint8Array>,
+): Route['handle'] {
+  return async (exchange, { store, memory, turns }) => {
+    const { signal, scope = 'auditor' } = exchange
+    const bytes = exchange.bodyLength(maxBodyBytes)
+    await memory.run(bytes, signal, async () => {
+      const body = await exchange.body(bytes)
+      const reply = await turns[scope].run(1, signal, () => compute(store, body, { signal }))
+      throwIfAborted(signal)
+      exchange.send(200, BINARY, reply)
+    })
+  }
+}
+
+const answer = computing(MAX_CHALLENGE_BYTES, async (store, body, options) =>
+  encodeAnswers((await answerChallenges(store, decodeChallenges(body), options)).answers),
+)
+
+export const ROUTES: readonly Route[] = [
+  { name: 'write', method: 'PUT', path: '/v1/objects/*', scope: 'owner', handle: writeObject },
+  { name: 'read', method: 'GET', path: '/v1/objects/*', scope: 'owner', handle: readObject },
+  { name: 'delete', method: 'DELETE', path: '/v1/objects/*', scope: 'owner', handle: deleteObject },
+  { name: 'list', method: 'GET', path: '/v1/objects', scope: 'owner', handle: listObjects },
+  // An answer is a plain sum of blocks that the caller chose, and a sum of one block is that block.
+  { name: 'challenge', method: 'POST', path: '/v1/challenges', scope: 'owner', handle: answer },
+]

@@ -1,0 +1,176 @@
+import { checkInteger } from '../common/check.js'
+import { codeOf, type ErrorCode, messageOf, TallystickError } from '../common/errors.js'
+import { printable } from '../common/text.js'
+import { answerInBatches, weightOf } from './batches.js'
+import { readListing } from './listing.js'
+import { readOptionFile, type ServerLocation } from './location.js'
+import { fault, type Reply, rangeHeader, readRange } from './reply.js'
+import { isTransientStatus, Transient, withRetries } from './retry.js'
+import {
+  checkObjectName,
+  checkObjectSize,
+  checkPrefix,
+  type Store,
+  type StoreAnswer,
+  type StoreChallenge,
+  type StoredObject,
+  type StoreOptions,
+} from './store.js'
+import { tokenOf } from './token.js'
+import { type Outgoing, Transport, type TransportOptions } from './transport.js'
+import {
+  CHALLENGE_LIMITS,
+  decodeAnswers,
+  encodeChallenges,
+  maxAnswersBytes,
+  PROTOCOL_HEADER,
+  PROTOCOL_VERSION,
+} from './wire.js'
+
+const MAX_ERROR_BYTES = 4096
+/** A seek on a spinning disk. */
+const SAMPLE_MS = 10
+
+/** The only codes that a server can cause: it must not be able to pose as an interruption or a lost file. */
+const CODES: Readonly<Record<number, ErrorCode>> = {
+  401: 'STORE_DENIED',
+  403: 'STORE_DENIED',
+  500: 'STORE_FAULT',
+  507: 'STORE_FULL',
+}
+
+export interface HttpStoreOptions extends TransportOptions {
+  /** Called before the first request, and again after the server has refused the token. */
+  readonly token: () => string
+}
+
+interface Call extends Omit<Outgoing, 'origin' | 'headers'> {
+  readonly headers?: Outgoing['headers']
+  /** The statuses that are answers and not failures. */
+  readonly accept: readonly number[]
+}
+
+async function messageIn(reply: Reply): Promise<string> {
+  try {
+    const { message } = JSON.parse((await reply.bytes(MAX_ERROR_BYTES)).toString())
+    return typeof message === 'string' ? message : ''
+  } catch {
+    return ''
+  }
+}
+
+/** The error for a reply that did not come from a server of our version: a proxy's 404 is not an absent object. */
+function strangerError({ status, headers }: Reply): TallystickError {
+  if (/^[\d, ]{1,40}$/.test(headers[PROTOCOL_HEADER] ?? '')) {
+    const versions = `version ${headers[PROTOCOL_HEADER]}, and this release speaks version ${PROTOCOL_VERSION}`
+    return new TallystickError('STORE_UNREACHABLE', `The server speaks protocol ${versions}. Upgrade the older one.`)
+  }
+  const message = `The reply (HTTP ${status}) is not from a tallystick server. Check the address and any proxy.`
+  return isTransientStatus(status) ? new Transient(message) : new TallystickError('STORE_UNREACHABLE', message)
+}
+
+/** A store behind `tallystick serve`. */
+export class HttpStore implements Store {
+  readonly location: string
+  readonly #origin: string
+  readonly #base: string
+  readonly #transport: Transport
+  readonly #loadToken: () => string
+  #token: string | undefined
+
+  /** `url` has no options and no final slash. */
+  constructor(url: string, options: HttpStoreOptions) {
+    this.location = url
+    this.#origin = new URL(url).origin
+    this.#base = `${url.slice(this.#origin.length)}/v${PROTOCOL_VERSION}/`
+    this.#transport = new Transport(options)
+    this.#loadToken = options.token
+  }
+
+  async write(name: string, data: Uint8Array, options?: StoreOptions): Promise<void> {
+    const call = { method: 'PUT', path: pathOf(name), body: checkObjectSize(data), signal: options?.signal }
+    await this.#call({ ...call, accept: [204] }, (reply) => reply.bytes(0))
+  }
+
+  async read(name: string, offset: number, into: Uint8Array, options?: StoreOptions): Promise<number | undefined> {
+    const headers = { range: rangeHeader(checkInteger('offset', offset), into) }
+    const call = { method: 'GET', path: pathOf(name), headers, signal: options?.signal }
+    return this.#call({ ...call, accept: [200, 206, 404, 416] }, async (reply) => {
+      if (reply.status < 400) return readRange(reply, offset, into)
+      await reply.bytes(MAX_ERROR_BYTES)
+      if (reply.status === 404) return undefined
+      const size = Number(/^bytes \*\/(\d{1,15})$/.exec(reply.headers['content-range'] ?? '')?.[1])
+      if (size <= offset) return size
+      throw fault('it refuses a range that lies within the object')
+    })
+  }
+
+  async *list(prefix: string, options?: StoreOptions): AsyncIterable<StoredObject> {
+    const call = { method: 'GET', path: `objects?prefix=${checkPrefix(prefix)}`, signal: options?.signal }
+    yield* readListing(await this.#call({ ...call, accept: [200] }, async (reply) => reply), prefix)
+  }
+
+  async delete(name: string, options?: StoreOptions): Promise<void> {
+    const call = { method: 'DELETE', path: pathOf(name), signal: options?.signal }
+    await this.#call({ ...call, accept: [204] }, (reply) => reply.bytes(0))
+  }
+
+  respond(challenges: readonly StoreChallenge[], options?: StoreOptions): Promise<StoreAnswer[]> {
+    return answerInBatches(challenges, CHALLENGE_LIMITS, 1, async (batch) => {
+      const samples = batch.flatMap(({ objects }) => objects).reduce((sum, object) => sum + weightOf(object), 0)
+      const limits = { maxReplyBytes: maxAnswersBytes(batch.length), workMs: samples * SAMPLE_MS }
+      const reply = await this.post('challenges', encodeChallenges(batch), { ...options, ...limits })
+      try {
+        return decodeAnswers(reply, batch.length)
+      } catch (error) {
+        throw codeOf(error) === undefined ? error : new TallystickError('STORE_FAULT', messageOf(error))
+      }
+    })
+  }
+
+  /** Sends bytes to a route that computes, and gives the bytes of its reply. */
+  post(
+    route: string,
+    body: Uint8Array,
+    options: StoreOptions & { readonly maxReplyBytes: number; readonly workMs?: number },
+  ): Promise<Uint8Array> {
+    const { signal, workMs, maxReplyBytes } = options
+    options.onSent?.(body.length)
+    const call = { method: 'POST', path: route, body, workMs, signal, accept: [200] }
+    return this.#call(call, (reply) => reply.bytes(maxReplyBytes))
+  }
+
+  close(): Promise<void> {
+    return this.#transport.close()
+  }
+
+  #call<T>({ accept, ...request }: Call, take: (reply: Reply) => Promise<T>): Promise<T> {
+    return withRetries(request.signal, async () => {
+      this.#token ??= this.#loadToken()
+      const token = this.#token
+      const headers: Record<string, string> = { ...request.headers, authorization: `Bearer ${token}` }
+      if (request.body) headers['content-type'] = 'application/octet-stream'
+      const path = this.#base + request.path
+      const reply = await this.#transport.send({ ...request, origin: this.#origin, path, headers })
+      if (!reply.headers[PROTOCOL_HEADER]?.split(',').some((version) => Number(version) === PROTOCOL_VERSION)) {
+        reply.discard()
+        throw strangerError(reply)
+      }
+      if (accept.includes(reply.status)) return take(reply)
+      if (reply.status === 401) this.#token = undefined
+      const said = printable((await messageIn(reply)).replaceAll(token, '…').slice(0, 300))
+      const message = `The server answered HTTP ${reply.status}${said ? `: ${said}` : '.'}`
+      if (reply.status === 429 || reply.status === 503) throw new Transient(message)
+      throw new TallystickError(CODES[reply.status] ?? 'STORE_UNREACHABLE', message)
+    })
+  }
+}
+
+function pathOf(name: string): string {
+  return `objects/${checkObjectName(name)}`
+}
+
+export function openServer({ url, options }: ServerLocation): HttpStore {
+  const caFile = options['ca-file']
+  return new HttpStore(url, { token: () => tokenOf(options), ca: () => caFile && readOptionFile(caFile, 'CA') })
+}

@@ -1,0 +1,152 @@
+import { homedir } from 'node:os'
+import { join, resolve } from 'node:path'
+import { codeOf, messageOf, TallystickError } from '../common/errors.js'
+import { readTextFile } from '../common/files.js'
+import { quote } from '../common/text.js'
+
+const SERVER_OPTIONS = ['token-file', 'token-env', 'ca-file'] as const
+const BUCKET_OPTIONS = [
+  'endpoint',
+  'region',
+  'addressing',
+  'profile',
+  'credentials-file',
+  'credentials-env',
+  'instance-role',
+  'ca-file',
+] as const
+
+type Options<Names extends readonly string[]> = { readonly [Name in Names[number]]?: string }
+
+export interface ServerLocation {
+  readonly kind: 'server'
+  /** Without options or a final slash. */
+  readonly url: string
+  readonly options: Options<typeof SERVER_OPTIONS>
+}
+
+export interface BucketLocation {
+  readonly kind: 'bucket'
+  readonly bucket: string
+  /** Empty, or ending in a slash. */
+  readonly prefix: string
+  readonly options: Options<typeof BUCKET_OPTIONS>
+}
+
+/** Any part of a location might be a secret in the wrong place, so these messages repeat none of it. */
+function malformed(reason: string): TallystickError {
+  return new TallystickError('INVALID_ARGUMENT', `Not a valid store location: ${reason}.`)
+}
+
+function decode(text: string): string {
+  try {
+    return decodeURIComponent(text)
+  } catch {
+    throw malformed('it has a "%" that begins no escape. Write "%25" for the sign itself')
+  }
+}
+
+function splitAt(text: string, separator: string): [string, string] {
+  const index = text.indexOf(separator)
+  return index < 0 ? [text, ''] : [text.slice(0, index), text.slice(index + separator.length)]
+}
+
+/** Not `URLSearchParams`, which would turn a "+" in a file's name into a space. */
+function parseOptions(query: string, known: readonly string[]): Record<string, string> {
+  const options: Record<string, string> = {}
+  for (const pair of query.split('&').filter(Boolean)) {
+    const [name, escaped] = splitAt(pair, '=')
+    if (!known.includes(name)) {
+      const which = escaped && /^[a-z_-]{1,20}$/i.test(name) ? `the option "${name}"` : 'an option'
+      throw malformed(`${which} is not one of ${known.join(', ')}`)
+    }
+    const value = decode(escaped)
+    if (name in options) throw malformed(`${name} is given twice`)
+    if (value === '' || /\p{Cc}/u.test(value)) throw malformed(`${name} needs a value, without control characters`)
+    // Shorter than any token, so that one pasted here is neither saved nor printed.
+    if (name.endsWith('-env') && !/^[a-z_]\w{0,30}$/i.test(value)) {
+      throw malformed(`${name} takes the name of an environment variable, of at most 31 characters, not its value`)
+    }
+    options[name] = value
+  }
+  return options
+}
+
+function atMostOne(options: Record<string, string>, ...names: string[]): void {
+  const given = names.filter((name) => name in options)
+  if (given.length > 1) throw malformed(`${given.join(' and ')} exclude each other`)
+}
+
+/** An HTTP address in its one spelling. */
+function parseAddress(text: string, what: string): string {
+  if (text.includes('@')) throw malformed('credentials go in a file or a variable that an option names, not before "@"')
+  const url = /^https?:\/\/[^/?#][^?#]*$/i.test(text) && URL.canParse(text) ? new URL(text) : undefined
+  if (!url) throw malformed(`${what} must be an address such as https://host:port`)
+  return url.origin + url.pathname.replace(/\/+$/, '')
+}
+
+function parseServer(address: string, query: string): ServerLocation {
+  const options = parseOptions(query, SERVER_OPTIONS)
+  atMostOne(options, 'token-file', 'token-env')
+  return { kind: 'server', url: parseAddress(address, 'a storage server'), options }
+}
+
+function parseBucket(path: string, query: string): BucketLocation {
+  const [bucket, rest] = splitAt(path, '/')
+  if (!/^[a-z0-9][\w.-]{1,253}[a-z0-9]$/i.test(bucket)) {
+    throw malformed('"s3://" must be followed by the name of a bucket. A host goes in "?endpoint=https://host:port"')
+  }
+  const parts = decode(rest).split('/').filter(Boolean)
+  const prefix = parts.map((part) => `${part}/`).join('')
+  if (parts.some((part) => /^\.\.?$|[\p{Cc}\p{Cs}\\]/u.test(part)) || Buffer.byteLength(prefix) > 768) {
+    throw malformed('a prefix has at most 768 bytes, and no ".", "..", backslash or control character')
+  }
+  const options = parseOptions(query, BUCKET_OPTIONS)
+  atMostOne(options, 'credentials-env', 'instance-role', 'credentials-file')
+  atMostOne(options, 'credentials-env', 'instance-role', 'profile')
+  if (options.endpoint) options.endpoint = parseAddress(options.endpoint, 'endpoint')
+  if (!/^[a-z0-9][a-z0-9-]{0,62}$/i.test(options.region ?? 'any')) throw malformed('region must be like eu-west-1')
+  if (!/^(path|virtual)$/.test(options.addressing ?? 'path')) throw malformed('addressing must be path or virtual')
+  if ((options['instance-role'] ?? 'true') !== 'true') throw malformed('instance-role can only be true')
+  return { kind: 'bucket', bucket, prefix, options }
+}
+
+/** Reads a location that `isUrl` accepts. */
+export function parseLocation(location: string): ServerLocation | BucketLocation {
+  if (location.includes('#')) throw malformed('it has a "#". Write "%23" for that sign')
+  const [address, query] = splitAt(location, '?')
+  const [scheme, path] = splitAt(address, '://')
+  if (/^https?$/i.test(scheme)) return parseServer(address, query)
+  if (/^s3$/i.test(scheme)) return parseBucket(path, query)
+  throw malformed('it must be a folder, or begin with https://, http:// or s3://')
+}
+
+/** Escapes only what `parseLocation` would misread. */
+export function escapePart(text: string): string {
+  return text.replace(/[%&?#]/g, encodeURIComponent)
+}
+
+/** A shell does not expand "~" inside a URL. */
+function absolutePath(path: string): string {
+  return /^~[/\\]/.test(path) ? join(homedir(), path.slice(2)) : resolve(path)
+}
+
+/** The same location, naming its files in a way that does not depend on the working folder. */
+export function withAbsolutePaths(location: string): string {
+  const pairs = Object.entries(parseLocation(location).options).map(
+    ([name, value]) => `${name}=${escapePart(name.endsWith('-file') ? absolutePath(value) : value)}`,
+  )
+  const [address] = splitAt(location, '?')
+  return pairs.length === 0 ? address : `${address}?${pairs.join('&')}`
+}
+
+/** The text of a file that an option names. `kind` is "token", "CA" or "credentials". */
+export function readOptionFile(path: string, kind: string): string {
+  const what = `The ${kind} file ${quote(absolutePath(path))}`
+  try {
+    return readTextFile(absolutePath(path), what, 1 << 20)
+  } catch (cause) {
+    const message = cause instanceof TallystickError ? messageOf(cause) : `${what} cannot be read (${codeOf(cause)}).`
+    throw new TallystickError('STORE_DENIED', message)
+  }
+}

@@ -1,0 +1,139 @@
+import { createHash } from 'node:crypto'
+import {
+  DeleteObjectCommand,
+  GetObjectCommand,
+  HeadObjectCommand,
+  ListObjectsV2Command,
+  PutObjectCommand,
+  type S3Client,
+} from '@aws-sdk/client-s3'
+import { checkInteger } from '../common/check.js'
+import { MAX_LISTED_OBJECTS } from './listing.js'
+import { type BucketLocation, escapePart, readOptionFile } from './location.js'
+import { fault, rangeHeader, readRange } from './reply.js'
+import { Transient, withRetries } from './retry.js'
+import { createClient, explain, refusalOf, replyOf } from './s3-client.js'
+import { settingsOf } from './s3-settings.js'
+import {
+  checkObjectName,
+  checkObjectSize,
+  checkPrefix,
+  isObjectName,
+  type Store,
+  type StoredObject,
+  type StoreOptions,
+} from './store.js'
+import { Transport } from './transport.js'
+
+const PAGE_KEYS = 1000
+
+type Send = { abortSignal?: AbortSignal }
+
+/** What tells this place from another: one bucket name may exist at several providers. */
+function nameOf({ bucket, prefix, options }: BucketLocation): string {
+  const path = escapePart(`${bucket}/${prefix}`.slice(0, -1))
+  const deciding = options.endpoint ? (['endpoint'] as const) : (['credentials-file', 'profile'] as const)
+  const pairs = deciding.flatMap((name) => (options[name] ? [`${name}=${escapePart(options[name])}`] : []))
+  return `s3://${path}${pairs.length > 0 ? `?${pairs.join('&')}` : ''}`
+}
+
+function isSize(value: unknown): value is number {
+  return typeof value === 'number' && Number.isSafeInteger(value) && value >= 0
+}
+
+/** A store under a prefix of an S3 bucket: one key for each object. */
+export class S3Store implements Store {
+  readonly location: string
+  readonly #place: BucketLocation
+  readonly #transport: Transport
+  #client: Promise<S3Client> | undefined
+
+  constructor(place: BucketLocation) {
+    const caFile = place.options['ca-file']
+    this.location = nameOf(place)
+    this.#place = place
+    this.#transport = new Transport({ ca: () => caFile && readOptionFile(caFile, 'CA') })
+  }
+
+  async write(name: string, data: Uint8Array, options?: StoreOptions): Promise<void> {
+    const ContentMD5 = createHash('md5').update(checkObjectSize(data)).digest('base64')
+    const input = { ...this.#addressOf(name), Body: data, ContentMD5 }
+    await this.#call(options, async (client, send) => {
+      // Any web server can answer 200.
+      const { ETag } = await client.send(new PutObjectCommand(input), send)
+      if (!ETag) throw fault('it does not confirm the write with an ETag')
+    })
+  }
+
+  async read(name: string, offset: number, into: Uint8Array, options?: StoreOptions): Promise<number | undefined> {
+    const address = this.#addressOf(name)
+    const Range = rangeHeader(checkInteger('offset', offset), into)
+    return this.#call(options, async (client, send) => {
+      try {
+        const reply = replyOf((await client.send(new GetObjectCommand({ ...address, Range }), send)).Body)
+        if (!reply) throw fault('it has no body')
+        return await readRange(reply, offset, into)
+      } catch (error) {
+        const refusal = refusalOf(error)
+        if (refusal.status === 404 && refusal.name === 'NoSuchKey') return undefined
+        if (refusal.status !== 416) throw error
+      }
+      const { ContentLength } = await client.send(new HeadObjectCommand(address), send)
+      if (isSize(ContentLength) && ContentLength <= offset) return ContentLength
+      throw new Transient('The bucket refuses a range that lies within the object.')
+    })
+  }
+
+  async *list(prefix: string, options?: StoreOptions): AsyncIterable<StoredObject> {
+    const root = this.#place.prefix
+    const input = { Bucket: this.#place.bucket, Prefix: root + checkPrefix(prefix), MaxKeys: PAGE_KEYS }
+    let token: string | undefined
+    for (let seen = 0; seen < MAX_LISTED_OBJECTS; ) {
+      const page = await this.#call(options, (client, send) =>
+        client.send(new ListObjectsV2Command({ ...input, ContinuationToken: token }), send),
+      )
+      if (page.IsTruncated === undefined) throw fault('it is not a listing')
+      for (const { Key, Size } of page.Contents ?? []) {
+        if (!Key?.startsWith(input.Prefix) || !isSize(Size)) throw fault('it lists a key outside the prefix')
+        const name = Key.slice(root.length)
+        if (isObjectName(name)) yield { name, bytes: Size }
+      }
+      if (!page.IsTruncated) return
+      if (!page.NextContinuationToken || page.NextContinuationToken === token) throw fault('its listing goes nowhere')
+      token = page.NextContinuationToken
+      seen += Math.max(PAGE_KEYS, page.Contents?.length ?? 0)
+    }
+    throw fault(`it lists more than ${MAX_LISTED_OBJECTS} objects`)
+  }
+
+  async delete(name: string, options?: StoreOptions): Promise<void> {
+    const address = this.#addressOf(name)
+    await this.#call(options, (client, send) =>
+      client.send(new DeleteObjectCommand(address), send).catch((error) => {
+        if (refusalOf(error).name !== 'NoSuchKey') throw error
+      }),
+    )
+  }
+
+  close(): Promise<void> {
+    return this.#transport.close()
+  }
+
+  #addressOf(name: string): { Bucket: string; Key: string } {
+    return { Bucket: this.#place.bucket, Key: this.#place.prefix + checkObjectName(name) }
+  }
+
+  #call<T>(options: StoreOptions | undefined, task: (client: S3Client, send: Send) => Promise<T>): Promise<T> {
+    return withRetries(options?.signal, async () => {
+      this.#client ??= settingsOf(this.#place.options).then((settings) => createClient(settings, this.#transport))
+      try {
+        return await task(await this.#client, { abortSignal: options?.signal })
+      } catch (cause) {
+        const error = explain(cause)
+        // The next call reads the credentials again, so that a long-running process follows a rotation.
+        if (error.code === 'STORE_DENIED') this.#client = undefined
+        throw error
+      }
+    })
+  }
+}
