@@ -1,5 +1,6 @@
 //! Node bindings: check arguments, call, return.
 
+pub mod bls;
 pub mod edge;
 pub mod files;
 pub mod job;
