@@ -1,0 +1,6 @@
+export { createChallenge } from './challenge.js'
+export { type ProveOptions, prove, tagColumns, tagFile } from './file.js'
+export { type KeyOptions, PublicKey, SecretKey } from './keys.js'
+export { BlockList, type Edit, editList, type ListProveOptions, tagList } from './list.js'
+export { readStatement, type Statement } from './statement.js'
+export { type Audit, type BatchResult, verify, verifyBatch } from './verify.js'
