@@ -7,6 +7,7 @@ import { progress, type Section, type Suite, versionOf } from './harness.js'
 
 const SUITES = new Map<string, () => Promise<Suite>>([
   // One line for each suite.
+  ['public-audit', () => import('./public-audit.js')],
 ])
 
 const USAGE = `Usage: npm run bench -- [SUITE...] [--quick] [--only TEXT]... [--out DIR]
