@@ -1,5 +1,6 @@
 import type { Readable } from 'node:stream'
 import { ignore } from '../common/async.js'
+import { view, Writer } from '../common/codec.js'
 import { codeOf, messageOf, TallystickError, throwIfAborted } from '../common/errors.js'
 import { printable } from '../common/text.js'
 import { Transient } from './retry.js'
@@ -72,9 +73,10 @@ export class Reply {
 
   /** The whole body. */
   async bytes(maxBytes: number): Promise<Buffer> {
-    const chunks: Buffer[] = []
-    for await (const chunk of this.chunks(maxBytes)) chunks.push(chunk)
-    return Buffer.concat(chunks)
+    // Copied as it comes: a chunk of one byte can keep a whole network buffer alive.
+    const whole = new Writer()
+    for await (const chunk of this.chunks(maxBytes)) whole.fixed(chunk)
+    return view(whole.finish())
   }
 }
 

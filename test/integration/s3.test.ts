@@ -19,7 +19,7 @@ test('stores under different prefixes do not see each other, or keys that are no
   const stores = await Promise.all(prefixes.map((prefix) => open(`s3://${Bucket}/${prefix}`)))
   for (const [i, store] of stores.entries()) await store.write('marker', new Uint8Array(i))
   expect(await keysIn(Bucket)).toEqual(prefixes.map((prefix) => `${prefix}/marker`))
-  for (const Key of ['a/', 'a/Notes.TXT']) await client.send(new PutObjectCommand({ Bucket, Key, Body: '' }))
+  for (const Key of ['a/', 'a/Notes.TXT']) await client.send(new PutObjectCommand({ Bucket, Key, Body: 'x' }))
   for (const [i, store] of stores.entries()) {
     expect(await collect(store.list(''))).toEqual([{ name: 'marker', bytes: i }])
   }
