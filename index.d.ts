@@ -17,6 +17,9 @@ export declare class ShardMap {
   applyPacked(shards: Uint8Array): Promise<void>
 }
 
+/** XORs a row's masks into `blocks`, which are those of the columns from `first_column` on. */
+export declare function addMasks(key: Uint8Array, row: number, firstColumn: number, blocks: Array<Uint8Array>): void
+
 /** Adds the aggregate of `blocks` to `output`, which is one block long. */
 export declare function aggregate(alpha: Uint8Array, blocks: Uint8Array, output: Uint8Array): void
 
@@ -82,6 +85,8 @@ export declare function deriveRound(seed: Uint8Array, round: number, output: Uin
 /** Fills `output` with the first values of a permutation of the slots. */
 export declare function drawSample(permutationKey: Uint8Array, slots: number, output: Uint32Array): void
 
+export declare function encodeRows(job: RowEncoding): void
+
 export declare function fingerprint(key: Uint8Array, blocks: Uint8Array, blockBytes: number, output: Uint8Array): void
 
 export declare function gfScale(factor: number, input: Uint8Array, output: Uint8Array, add: boolean): void
@@ -101,5 +106,20 @@ export interface MaskSum {
  */
 export declare function readBlocks(paths: Array<string>, counts: Array<number>, offsets: Array<number>, blockBytes: number, output: Uint8Array): Promise<number[]>
 
+/** Bytes at an offset in a file, the secrets that encode them, and room for the rows that hold them. */
+export interface RowEncoding {
+  dataShards: number
+  points: Uint8Array
+  fingerprintKey: Uint8Array
+  maskKey: Uint8Array
+  offset: number
+  bytes: Uint8Array
+  columns: Array<Uint8Array>
+  fingerprints: Uint8Array
+}
+
 /** The instruction set in use. Throws if `TALLYSTICK_SIMD` names one that cannot be used. */
 export declare function simdLevel(): string
+
+/** Adds Σ α^position · block to `output`, reading the blocks where they lie. */
+export declare function sumBlocks(alpha: Uint8Array, positions: Array<number>, blocks: Array<Uint8Array>, output: Uint8Array): void

@@ -1,4 +1,4 @@
-import type { Amendment, MaskSum } from '../../index.js'
+import type { Amendment, MaskSum, RowEncoding } from '../../index.js'
 import { addon } from './addon.js'
 import { native, refusal } from './level.js'
 
@@ -40,4 +40,20 @@ export function sumMasks(sum: MaskSum): void {
 
 export function sumMasksAsync(sum: MaskSum): Promise<void> {
   return native(() => addon.aggregateMasksAsync(sum)).catch(refuse)
+}
+
+/** XORs a row's masks into `blocks`, which are those of the columns from `firstColumn` on. */
+export function addMasks(key: Uint8Array, row: number, firstColumn: number, blocks: Uint8Array[]): void {
+  native(() => addon.addMasks(key, row, firstColumn, blocks))
+}
+
+/** Σ α^position · block. */
+export function sumBlocks(alpha: Uint8Array, positions: number[], blocks: Uint8Array[]): Uint8Array {
+  const output = new Uint8Array(BLOCK_BYTES)
+  native(() => addon.sumBlocks(alpha, positions, blocks, output))
+  return output
+}
+
+export function encodeRows(encoding: RowEncoding): void {
+  native(() => addon.encodeRows(encoding))
 }

@@ -1,6 +1,6 @@
 import { KEY_BYTES } from '../common/crypto.js'
 import { BLOCK_BYTES, type MaskSum, sumMasks, sumMasksAsync } from '../kernels/tokens.js'
-import { split } from './scheme.js'
+import { split } from './bytes.js'
 
 /** Names the masks of one sampled row. `position` is its q, counted from 1. */
 export interface Mask {

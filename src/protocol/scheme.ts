@@ -2,6 +2,7 @@ import { checkBytes, checkInteger } from '../common/check.js'
 import { deriveKey, KEY_BYTES } from '../common/crypto.js'
 import { ReedSolomon } from '../kernels/index.js'
 import { drawSample, ELEMENT_BYTES } from '../kernels/tokens.js'
+import { split } from './bytes.js'
 
 export const MAX_COLUMNS = 256
 
@@ -41,14 +42,4 @@ export function withParity(scheme: Scheme, elements: Uint8Array): Uint8Array[] {
   const columns = split(all, ELEMENT_BYTES)
   scheme.code.encode(columns)
   return columns
-}
-
-/** Views of each `size` bytes. */
-export function split(bytes: Uint8Array, size: number): Uint8Array[] {
-  return Array.from({ length: bytes.length / size }, (_, index) => part(bytes, index, size))
-}
-
-/** A view of item `index`, in bytes that hold items of `size` bytes. */
-export function part(bytes: Uint8Array, index: number, size: number): Uint8Array {
-  return bytes.subarray(index * size, (index + 1) * size)
 }

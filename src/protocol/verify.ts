@@ -2,7 +2,8 @@ import { at, checkInteger } from '../common/check.js'
 import { equalBytes } from '../common/codec.js'
 import { fingerprint, gfMulAdd } from '../kernels/index.js'
 import { BLOCK_BYTES, ELEMENT_BYTES } from '../kernels/tokens.js'
-import { part, type Scheme, split, withParity } from './scheme.js'
+import { part, split } from './bytes.js'
+import { type Scheme, withParity } from './scheme.js'
 import type { TokenSet } from './tokens.js'
 
 export interface Judgement {

@@ -1,5 +1,5 @@
 // docs/protocol.md, written out plainly. It shares no code with the library.
-import { createCipheriv } from 'node:crypto'
+import { createCipheriv, createHmac } from 'node:crypto'
 
 function slowByteProduct(a, b) {
   let product = 0
@@ -92,4 +92,26 @@ export function tokensOf(set, index, dataShards, rowsIn) {
     }
   }
   return tokens
+}
+
+export const byteInverse = (a) => PRODUCTS.subarray(a << 8).indexOf(1)
+
+/** P, as m rows of k bytes: the Lagrange polynomial of data point i, at each parity point. */
+export function parityMatrix(points, dataShards) {
+  const data = [...points.subarray(0, dataShards)]
+  const lagrange = (own, x) =>
+    data
+      .filter((other) => other !== own)
+      .reduce((value, other) => byteProduct(value, byteProduct(x ^ other, byteInverse(own ^ other))), 1)
+  return data.map((own) => [...points.subarray(dataShards)].map((x) => lagrange(own, x)))
+}
+
+export function derive(key, label, ...parts) {
+  const hmac = createHmac('sha256', key)
+  for (const part of [Buffer.from(`tallystick ${label}`), ...parts]) {
+    const length = Buffer.alloc(4)
+    length.writeUInt32LE(part.length)
+    hmac.update(length).update(part)
+  }
+  return new Uint8Array(hmac.digest())
 }

@@ -1,14 +1,17 @@
-//! Samples, tokens and masks.
+//! Samples, tokens, masks and the encoding of a dispersed file's rows.
 
 use napi::Result;
 use napi::bindgen_prelude::{AsyncTask, Float64Array, Uint8Array, Uint32Array};
 use napi_derive::napi;
 use tallystick_audit::blinding::{self, BLOCK_BYTES, Mask};
 use tallystick_audit::cipher::Cipher;
+use tallystick_audit::dispersal::Dispersal;
 use tallystick_audit::sample::{Round, Sampler};
 use tallystick_audit::tokens::{self, Schedule};
+use tallystick_audit::weights::weights;
+use tallystick_field::{Fingerprinter, ReedSolomon, combine};
 
-use crate::edge::{ensure, fixed, whole, writable_one};
+use crate::edge::{ensure, fixed, invalid, whole, writable, writable_one};
 use crate::job::{Job, spawn};
 
 /// Bounds the memory that drawing one sample takes.
@@ -115,4 +118,64 @@ pub fn aggregate_masks(mut sum: MaskSum) -> Result<()> {
 #[napi(catch_unwind, ts_return_type = "Promise<void>")]
 pub fn aggregate_masks_async(mut sum: MaskSum) -> AsyncTask<Job<()>> {
     spawn(move || sum.run())
+}
+
+/// XORs a row's masks into `blocks`, which are those of the columns from `first_column` on.
+#[napi(catch_unwind)]
+pub fn add_masks(key: Uint8Array, row: u32, first_column: u8, mut blocks: Vec<Uint8Array>) -> Result<()> {
+    let cipher = Cipher::new(&fixed("key", &key)?);
+    ensure(usize::from(first_column) + blocks.len() <= 256, "there are too many columns")?;
+    ensure(blocks.iter().all(|block| block.len() == BLOCK_BYTES), "a block has the wrong length")?;
+    blinding::add_masks(&cipher, row.into(), first_column.into(), &mut writable(&mut blocks, &[])?);
+    Ok(())
+}
+
+/// Adds Σ α^position · block to `output`, reading the blocks where they lie.
+#[napi(catch_unwind)]
+pub fn sum_blocks(
+    alpha: Uint8Array,
+    positions: Vec<u32>,
+    blocks: Vec<Uint8Array>,
+    mut output: Uint8Array,
+) -> Result<()> {
+    let alpha = fixed("alpha", &alpha)?;
+    let blocks: Vec<&[u8]> = blocks.iter().map(|block| &**block).collect();
+    ensure(positions.len() == blocks.len() && !positions.contains(&0), "each block needs a position, from 1 on")?;
+    let whole_blocks = output.len() == BLOCK_BYTES && blocks.iter().all(|block| block.len() == BLOCK_BYTES);
+    ensure(whole_blocks, "a block has the wrong length")?;
+    combine(&weights(&alpha, &positions), &blocks, writable_one(&mut output, &blocks)?);
+    Ok(())
+}
+
+/// Bytes at an offset in a file, the secrets that encode them, and room for the rows that hold them.
+#[napi(object, object_to_js = false)]
+pub struct RowEncoding {
+    pub data_shards: u32,
+    pub points: Uint8Array,
+    pub fingerprint_key: Uint8Array,
+    pub mask_key: Uint8Array,
+    pub offset: f64,
+    pub bytes: Uint8Array,
+    pub columns: Vec<Uint8Array>,
+    pub fingerprints: Uint8Array,
+}
+
+#[napi(catch_unwind)]
+pub fn encode_rows(mut job: RowEncoding) -> Result<()> {
+    let data_shards = job.data_shards as usize;
+    let parity_shards = job.columns.len().saturating_sub(data_shards);
+    ensure(job.columns.len() == job.points.len(), "each column needs a point")?;
+    let dispersal = Dispersal {
+        code: ReedSolomon::new(data_shards, parity_shards, Some(&job.points)).map_err(invalid)?,
+        fingerprinter: Fingerprinter::new(&fixed("fingerprintKey", &job.fingerprint_key)?, BLOCK_BYTES),
+        masks: Cipher::new(&fixed("maskKey", &job.mask_key)?),
+    };
+    let (offset, row_bytes) = (whole("offset", job.offset)?, data_shards * BLOCK_BYTES);
+    let rows = ((offset % row_bytes as u64) as usize + job.bytes.len()).div_ceil(row_bytes);
+    let roomy = job.columns.iter().all(|column| column.len() == rows * BLOCK_BYTES);
+    ensure(roomy && job.fingerprints.len() == rows * data_shards * 16, "the outputs must hold exactly the rows")?;
+    let mut outputs = writable(std::iter::once(&mut job.fingerprints).chain(&mut job.columns), &[&job.bytes])?;
+    let fingerprints = outputs.remove(0);
+    dispersal.encode(offset, &job.bytes, &mut outputs, fingerprints);
+    Ok(())
 }

@@ -18,6 +18,14 @@ pub struct Mask {
     pub position: u32,
 }
 
+/// Blinds a row's blocks from `first_column` on, or unblinds them. The key stands for the row's version.
+pub fn add_masks(cipher: &Cipher, row: u64, first_column: usize, blocks: &mut [&mut [u8]]) {
+    for (block, column) in blocks.iter_mut().zip(first_column..) {
+        let column = u8::try_from(column).expect("a code has at most 256 columns");
+        cipher.mask(Place { purpose: Purpose::Mask, column, index: row, version: 0 }, block);
+    }
+}
+
 /// Adds Σ α^position · mask to one block of `output` for each of `columns`.
 pub fn aggregate_masks(alpha: &Element, columns: &[u8], masks: &[Mask], output: &mut [u8]) {
     let positions: Vec<u32> = masks.iter().map(|mask| mask.position).collect();

@@ -2,6 +2,7 @@
 
 pub mod blinding;
 pub mod cipher;
+pub mod dispersal;
 pub mod sample;
 pub mod tokens;
 pub mod weights;

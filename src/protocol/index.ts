@@ -1,0 +1,8 @@
+export { type ErrorCode, TallystickError } from '../common/errors.js'
+export type { Verdict } from './audit.js'
+export { Challenge } from './challenge.js'
+export { detectionProbability, samplesFor } from './detection.js'
+export { type DisperseOptions, disperse, Owner } from './owner.js'
+export type { Recovery } from './recovery.js'
+export { respond } from './response.js'
+export { Vector } from './vector.js'
