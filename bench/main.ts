@@ -7,6 +7,7 @@ import { progress, type Section, type Suite, versionOf } from './harness.js'
 
 const SUITES = new Map<string, () => Promise<Suite>>([
   // One line for each suite.
+  ['protocol', () => import('./protocol.js')],
   ['public-audit', () => import('./public-audit.js')],
 ])
 
