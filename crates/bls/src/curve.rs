@@ -9,7 +9,7 @@ use crate::scalar::Scalar;
 pub const G1_BYTES: usize = 48;
 pub const G2_BYTES: usize = 96;
 pub const GT_BYTES: usize = 576;
-pub const SCALAR_BITS: usize = 255;
+const SCALAR_BITS: usize = 255;
 
 /// The default is the identity.
 #[derive(Clone, Copy, Default)]

@@ -95,7 +95,7 @@ impl PublicKey {
     /// Announces `count` calls of `combine`. Enough of them pay for a table, which the key then keeps.
     pub(crate) fn expect_sums(&self, count: usize) {
         // Not `get_or_init`: a thread that waits inside it for parallel work could pick up a task that enters it again.
-        if count >= 8 && self.multiples.get().is_none() {
+        if count >= 6 && self.multiples.get().is_none() {
             let _ = self.multiples.set(Multiples::new(&self.u));
         }
     }

@@ -1,13 +1,14 @@
 //! Multiples of many points, and many multiples of one.
 
 use std::hint::black_box;
+use std::iter::successors;
 use std::ptr::null;
 use std::sync::LazyLock;
 
 use blst::*;
 use rayon::prelude::*;
 
-use crate::curve::{Affine, G1, SCALAR_BITS, to_affine};
+use crate::curve::{Affine, G1, to_affine};
 use crate::scalar::{SCALAR_BYTES, Scalar};
 
 /// Row i holds 0 to 15 times 16^i times the generator.
@@ -47,10 +48,6 @@ pub fn generator_times(scalar: Scalar) -> G1 {
         .fold(G1::default(), |sum, (row, digit)| sum.add_affine(&select(row, digit)))
 }
 
-fn scratch(bytes: usize) -> Vec<limb_t> {
-    vec![0; bytes.div_ceil(size_of::<limb_t>())]
-}
-
 /// The sum of `points[i]` times `factors[i]`, which are little-endian. The time depends on the factors.
 pub fn weighted_sum<const N: usize>(points: &[Affine], factors: &[[u8; N]]) -> G1 {
     assert_eq!(points.len(), factors.len());
@@ -69,7 +66,7 @@ pub fn weighted_sum<const N: usize>(points: &[Affine], factors: &[[u8; N]]) -> G
             // SAFETY: a null second pointer says that the items are contiguous; there are `count` points and as many
             // factors of `bits` bits, and the scratch space has the size that blst asks for.
             unsafe {
-                let mut space = scratch(blst_p1s_mult_pippenger_scratch_sizeof(count));
+                let mut space = vec![0; blst_p1s_mult_pippenger_scratch_sizeof(count).div_ceil(size_of::<limb_t>())];
                 let (points, digits) = (point_list.as_ptr(), digit_list.as_ptr());
                 blst_p1s_mult_pippenger(&mut sum.0, points, count, digits, bits, space.as_mut_ptr());
             }
@@ -80,46 +77,68 @@ pub fn weighted_sum<const N: usize>(points: &[Affine], factors: &[[u8; N]]) -> G
     parts.into_iter().rev().reduce(|high, low| shifted(high) + low).unwrap_or_default()
 }
 
-/// Small multiples of fixed points, which make each later sum over them cheaper.
-pub struct Multiples(Vec<Vec<Affine>>);
+/// The odd multiples of fixed points up to 127, which make each later sum over them cheaper.
+pub struct Multiples(Vec<Affine>);
 
 impl Multiples {
-    const WINDOW_BITS: usize = 7;
-    const PER_POINT: usize = 1 << (Self::WINDOW_BITS - 1);
-    /// Points in a part: enough to share each inversion widely.
-    const PART: usize = 600;
+    const PER_POINT: usize = 64;
 
     pub fn new(points: &[Affine]) -> Self {
-        let part = points.len().div_ceil(points.len().div_ceil(Self::PART));
-        let tables = points.par_chunks(part).map(|points| {
-            let mut table = vec![Affine::default(); points.len() * Self::PER_POINT];
-            let list = [points.as_ptr(), null()];
-            // SAFETY: the points are contiguous, and the table has the 2^(bits - 1) entries for each that blst fills.
-            unsafe {
-                blst_p1s_mult_wbits_precompute(table.as_mut_ptr(), Self::WINDOW_BITS, list.as_ptr(), points.len())
-            };
-            table
+        let parts = points.par_chunks(16).flat_map_iter(|points| {
+            let points: Vec<G1> = points.iter().map(|point| G1::default().add_affine(point)).collect();
+            let doubles = to_affine(&points.iter().map(|&point| point + point).collect::<Vec<_>>());
+            let odd = points.iter().zip(&doubles).flat_map(|(&point, double)| {
+                successors(Some(point), |multiple| Some(multiple.add_affine(double))).take(Self::PER_POINT)
+            });
+            to_affine(&odd.collect::<Vec<_>>())
         });
-        Self(tables.collect())
+        Self(parts.collect())
     }
 
-    /// As `weighted_sum`, for encoded scalars.
+    /// As `weighted_sum`. All that a bit position needs is added at once, in affine form with shared inversions.
     pub fn weighted_sum(&self, factors: &[[u8; SCALAR_BYTES]]) -> G1 {
-        let parts = self.0.par_iter().zip_eq(factors.par_chunks(self.0[0].len() / Self::PER_POINT));
-        let sums = parts.map(|(table, factors)| {
-            assert_eq!(table.len(), factors.len() * Self::PER_POINT);
-            let (mut sum, count, list) = (G1::default(), factors.len(), [factors.as_flattened().as_ptr(), null()]);
-            // SAFETY: the table was made for `count` points with this window; the factors are contiguous, and the
-            // scratch space has the size that blst asks for.
-            unsafe {
-                let mut space = scratch(blst_p1s_mult_wbits_scratch_sizeof(count));
-                let (table, bits) = (table.as_ptr(), Self::WINDOW_BITS);
-                blst_p1s_mult_wbits(&mut sum.0, table, bits, count, list.as_ptr(), SCALAR_BITS, space.as_mut_ptr());
-            }
-            sum
-        });
-        sums.reduce(G1::default, |a, b| a + b)
+        assert_eq!(self.0.len(), factors.len() * Self::PER_POINT);
+        let mut positions = vec![Vec::new(); 8 * SCALAR_BYTES + 1];
+        for (row, factor) in self.0.chunks_exact(Self::PER_POINT).zip(factors) {
+            odd_digits(factor, |bit, digit| {
+                positions[bit].push((&row[usize::from(digit.unsigned_abs()) / 2], digit < 0))
+            });
+        }
+        let sums: Vec<G1> = positions.par_iter().map(|terms| signed_sum(terms)).collect();
+        sums.into_iter().rev().fold(G1::default(), |high, low| high + high + low)
     }
+}
+
+/// Visits the non-zero digits of the width-8 non-adjacent form: odd, and on average one in nine positions.
+fn odd_digits(factor: &[u8; SCALAR_BYTES], mut visit: impl FnMut(usize, i8)) {
+    let byte = |index: usize| factor.get(index).copied().unwrap_or(0);
+    let (mut bit, mut carry) = (0, 0);
+    while bit < 8 * SCALAR_BYTES || carry != 0 {
+        let window = (u16::from_le_bytes([byte(bit / 8), byte(bit / 8 + 1)]) >> (bit % 8)) as u8;
+        if window & 1 == carry {
+            bit += 1;
+            continue;
+        }
+        let digit = (window + carry) as i8;
+        visit(bit, digit);
+        (bit, carry) = (bit + 8, u8::from(digit < 0));
+    }
+}
+
+/// The sum of points, of which those marked `true` are negated.
+fn signed_sum(terms: &[(&Affine, bool)]) -> G1 {
+    let mut points: Vec<Affine> = terms.iter().map(|(point, _)| **point).collect();
+    let mut sum = G1::default();
+    // SAFETY: the pointers come from references, and a null second pointer says that the points are contiguous.
+    unsafe {
+        for (point, &(original, negate)) in points.iter_mut().zip(terms) {
+            blst_fp_cneg(&mut point.y, &original.y, negate);
+        }
+        if !points.is_empty() {
+            blst_p1s_add(&mut sum.0, [points.as_ptr(), null()].as_ptr(), points.len());
+        }
+    }
+    sum
 }
 
 #[cfg(test)]
@@ -139,8 +158,23 @@ mod tests {
     }
 
     #[test]
+    fn odd_digits_add_up_to_the_factor() {
+        for factor in (0..=255).map(|byte| [byte; 32]).chain(scalars(200, 3).into_iter().map(Scalar::encode)) {
+            let (mut added, mut taken) = (Scalar::default(), Scalar::reduce(&factor));
+            odd_digits(&factor, |bit, digit| {
+                assert!(digit % 2 != 0 && bit <= 256);
+                let mut term = [0; 34];
+                term[bit / 8..][..2].copy_from_slice(&(u16::from(digit.unsigned_abs()) << (bit % 8)).to_le_bytes());
+                let side = if digit < 0 { &mut taken } else { &mut added };
+                *side = *side + Scalar::reduce(&term);
+            });
+            assert_eq!(added.encode(), taken.encode());
+        }
+    }
+
+    #[test]
     fn both_sums_agree_with_plain_multiplication_on_any_number_of_threads() {
-        for (count, threads) in [(1, 1), (2, 2), (31, 3), (32, 4), (33, 64), (601, 2), (1201, 3)] {
+        for (count, threads) in [(1, 1), (2, 2), (31, 3), (32, 4), (33, 64), (300, 2)] {
             let (logs, factors) = (scalars(count, 1), scalars(count + 2, 2).split_off(2));
             let points = to_affine(&logs.iter().map(|&log| generator_times(log)).collect::<Vec<_>>());
             let total = logs.iter().zip(&factors).fold(Scalar::default(), |sum, (&a, &b)| sum + a * b);
