@@ -106,6 +106,28 @@ export interface MaskSum {
  */
 export declare function readBlocks(paths: Array<string>, counts: Array<number>, offsets: Array<number>, blockBytes: number, output: Uint8Array): Promise<number[]>
 
+/** Adds blocks to the parity of their groups. */
+export declare function robustAdd(parity: Uint8Array, places: Uint32Array, height: number, slots: Uint8Array, groups: Uint32Array, columns: Uint8Array): Promise<void>
+
+/** A group to finish: its undamaged parity rows, and the columns of its lost blocks. */
+export interface RobustGroup {
+  group: number
+  sound: Array<number>
+  columns: Array<number>
+}
+
+/** Opens slots in place, and gives the positions of those that are not authentic. */
+export declare function robustOpen(key: Uint8Array, indices: Uint32Array, slots: Uint8Array): Promise<number[]>
+
+/** Fills `order` with the key's permutation number `index`. */
+export declare function robustPermute(key: Uint8Array, index: number, order: Uint32Array): void
+
+/** Seals slots in place, as blocks from `first` on. */
+export declare function robustSeal(key: Uint8Array, first: number, slots: Uint8Array): Promise<void>
+
+/** Rebuilds what the groups have lost, and says whether all their spare parity agrees. */
+export declare function robustSolve(parity: Uint8Array, places: Uint32Array, height: number, groups: Array<RobustGroup>): Promise<boolean>
+
 /** Bytes at an offset in a file, the secrets that encode them, and room for the rows that hold them. */
 export interface RowEncoding {
   dataShards: number

@@ -15,6 +15,7 @@ export type ErrorCode =
   | 'NO_VAULT'
   | 'NO_TOKENS'
   | 'DATA_LOST'
+  | 'ROLLED_BACK'
   | 'TOO_FEW_STORES'
   | 'MANIFEST_PENDING'
   | 'CATALOG_DAMAGED'

@@ -5,4 +5,5 @@ pub mod edge;
 pub mod files;
 pub mod job;
 pub mod kernels;
+pub mod robust;
 pub mod tokens;

@@ -3,6 +3,7 @@
 pub mod blinding;
 pub mod cipher;
 pub mod dispersal;
+pub mod robust;
 pub mod sample;
 pub mod tokens;
 pub mod weights;

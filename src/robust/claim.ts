@@ -1,0 +1,151 @@
+// One writer at a time, on a store that cannot compare and swap. Waiting keeps writers out of each other's way;
+// safety rests on turns alone, so a writer that is wrongly taken for dead fails and harms nothing.
+import { randomBytes, randomInt } from 'node:crypto'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { ignore } from '../common/async.js'
+import { type Format, toHex, Writer } from '../common/codec.js'
+import { seal, unseal } from '../common/crypto.js'
+import { TallystickError, throwIfAborted } from '../common/errors.js'
+import { hasEnded, processName } from '../common/process.js'
+import { listTurns, readRecord } from './heads.js'
+import { CLAIMS, HEADS, MAX_TURN, newStamp } from './names.js'
+import type { Operation } from './operation.js'
+
+const CLAIM_FORMAT: Format = { magic: 'TSRC', version: 1, label: 'robust claim' }
+const MAX_CLAIM_BYTES = 1024
+const MAX_PAUSE_MS = 1000
+/** A claim that stays the same for this long is taken for dead. Its holder renews it three times as often. */
+export const DEFAULT_PATIENCE_MS = 30_000
+
+/** Tells this copy of the module from others in the process, as in worker threads. */
+const INSTANCE = toHex(randomBytes(8))
+const held = new Set<string>()
+
+function isKnownDead(op: Operation, name: string, sealed: Uint8Array): boolean {
+  try {
+    const reader = unseal(op.key, CLAIM_FORMAT, name, sealed)
+    const [process, instance] = [reader.text(), reader.text()]
+    return instance === INSTANCE ? !held.has(name) : hasEnded(process)
+  } catch {
+    return false
+  }
+}
+
+/** Watches other writers' claims. */
+class Rivals {
+  readonly #op: Operation
+  readonly #patienceMs: number
+  readonly #seen = new Map<string, { readonly content: string; readonly since: number }>()
+
+  constructor(op: Operation, patienceMs: number) {
+    this.#op = op
+    this.#patienceMs = patienceMs
+  }
+
+  /** The highest turn on the store apart from `own`, and what the claims say of their holders. */
+  async look(own?: string): Promise<{ turn: number; alive: boolean; dead: boolean }> {
+    // Claims come first: a writer removes its claim only after its head is there.
+    const claims = await listTurns(this.#op, CLAIMS)
+    claims.delete(own ?? '')
+    const turn = Math.max(0, ...claims.values(), ...(await listTurns(this.#op, HEADS)).values())
+    const found = { turn, alive: false, dead: false }
+    for (const name of claims.keys()) found[(await this.#isAlive(name)) ? 'alive' : 'dead'] = true
+    return found
+  }
+
+  async #isAlive(name: string): Promise<boolean> {
+    const sealed = await readRecord(this.#op, name, MAX_CLAIM_BYTES)
+    if (typeof sealed !== 'string' && isKnownDead(this.#op, name, sealed)) return false
+    const content = typeof sealed === 'string' ? sealed : toHex(sealed)
+    const seen = this.#seen.get(name)
+    if (seen?.content === content) return performance.now() - seen.since < this.#patienceMs
+    this.#seen.set(name, { content, since: performance.now() })
+    return true
+  }
+}
+
+/** The right to write heads `turn` and `turn + 1`. */
+export class Claim {
+  readonly turn: number
+  /** Whether an earlier writer died, and may have left objects behind. */
+  followsCrash = false
+  readonly #op: Operation
+  readonly #name: string
+  #beats = 0
+  #timer: NodeJS.Timeout | undefined
+  #renewal: Promise<void> | undefined
+
+  private constructor(op: Operation, turn: number) {
+    if (turn >= MAX_TURN) throw new TallystickError('STORE_FAULT', 'The store lists a writer with an impossible turn.')
+    this.#op = op
+    this.turn = turn
+    this.#name = CLAIMS + newStamp(turn)
+    held.add(this.#name)
+  }
+
+  /** Waits for other writers, for at most twice `patienceMs`. */
+  static async take(op: Operation, patienceMs: number): Promise<Claim> {
+    const rivals = new Rivals(op, patienceMs)
+    const start = performance.now()
+    for (let pause = 8; performance.now() - start < 2 * patienceMs; pause = Math.min(MAX_PAUSE_MS, 2 * pause)) {
+      const { turn, alive } = await rivals.look()
+      const claim = alive ? undefined : new Claim(op, turn - (turn % 2) + 2)
+      if (claim && (await claim.#assert(rivals, patienceMs))) return claim
+      await sleep(randomInt(Math.ceil(Math.min(pause, patienceMs / 4))), undefined, { signal: op.signal }).catch(ignore)
+      throwIfAborted(op.signal)
+    }
+    throw new TallystickError('CONFLICT', 'Another writer is changing the file. Nothing was changed: try again later.')
+  }
+
+  /** Of two writers that each announce themselves and then look, at least one sees the other. */
+  async #assert(rivals: Rivals, patienceMs: number): Promise<boolean> {
+    try {
+      await this.#write()
+      const { turn, alive, dead } = await rivals.look(this.#name)
+      if (alive || turn >= this.turn) return false
+      this.followsCrash = dead
+      this.#timer = setInterval(() => this.#renew(), patienceMs / 3).unref()
+      return true
+    } finally {
+      if (!this.#timer) await this.end('release')
+    }
+  }
+
+  #write(): Promise<void> {
+    const body = new Writer()
+      .text(processName())
+      .text(INSTANCE)
+      .uint(this.#beats++)
+      .finish()
+    return this.#op.store.write(this.#name, seal(this.#op.key, CLAIM_FORMAT, this.#name, body))
+  }
+
+  #renew(): void {
+    this.#renewal ??= this.#write()
+      .catch(ignore)
+      .finally(() => {
+        this.#renewal = undefined
+      })
+  }
+
+  /** Whether a later writer has begun. If none has, every later one will see what this one has written. */
+  async isOvertaken(op: Operation): Promise<boolean> {
+    const isAbove = async (prefix: string): Promise<boolean> =>
+      Math.max(...(await listTurns(op, prefix)).values()) > this.turn + 1
+    for (let pause = 10; ; pause *= 4) {
+      const claimed = await isAbove(CLAIMS)
+      if (await isAbove(HEADS)) return true
+      if (!claimed || pause > MAX_PAUSE_MS) return claimed
+      // A rival that has only just seen this claim is about to withdraw its own.
+      await sleep(pause)
+    }
+  }
+
+  /** A claim that is left keeps its turn from being used again, and tells the next writer to sweep. */
+  async end(how: 'release' | 'leave'): Promise<void> {
+    clearInterval(this.#timer)
+    await this.#renewal
+    if (how === 'release') await this.#op.store.delete(this.#name).catch(ignore)
+    held.delete(this.#name)
+  }
+}

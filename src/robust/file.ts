@@ -1,0 +1,327 @@
+import { constants } from 'node:buffer'
+import { randomBytes } from 'node:crypto'
+import { Readable } from 'node:stream'
+import { isUint8Array } from 'node:util/types'
+import { type CallOptions, Limiter } from '../common/async.js'
+import { checkBytes, checkInteger, invalid } from '../common/check.js'
+import { equalBytes } from '../common/codec.js'
+import { deriveKey, KEY_BYTES } from '../common/crypto.js'
+import { codeOf, TallystickError } from '../common/errors.js'
+import { chunksOf, type Source } from '../common/source.js'
+import { quote } from '../common/text.js'
+import { DEFAULT_TIMEOUT_MS, withDeadline } from '../stores/deadline.js'
+import { openStore } from '../stores/open.js'
+import type { Store } from '../stores/store.js'
+import { type Changed, reshuffle } from './amend.js'
+import { auditFile, failedAudit } from './audit.js'
+import { DEFAULT_PATIENCE_MS } from './claim.js'
+import { type Splice, splice } from './edit.js'
+import { totalBytes } from './extents.js'
+import {
+  type Content,
+  checkFresh,
+  decodeState,
+  encodeState,
+  type Head,
+  ID_BYTES,
+  objectsOf,
+  type State,
+} from './format.js'
+import { findHead, markPlace, readHead, type StoredHead } from './heads.js'
+import { Operation } from './operation.js'
+import { readRange } from './read.js'
+import { repairFile } from './repair.js'
+import { checkSettings } from './shape.js'
+import { writeFile } from './spans.js'
+import { Transaction } from './transaction.js'
+import type {
+  RobustAudit,
+  RobustAuditOptions,
+  RobustChange,
+  RobustOpenOptions,
+  RobustPutOptions,
+  RobustReadOptions,
+  RobustRepair,
+} from './types.js'
+
+/** How often a read or an audit starts again because a writer replaced the objects under it. */
+const MAX_ATTEMPTS = 4
+const MAX_TIMEOUT_MS = 2 ** 31 - 1
+
+function isStore(store: Store): boolean {
+  return [store?.read, store?.write, store?.list, store?.delete].every((method) => typeof method === 'function')
+}
+
+function successor(previous: Omit<State, 'change'>): State {
+  return { file: previous.file, version: previous.version + 1, change: randomBytes(ID_BYTES) }
+}
+
+function changedUnderfoot(): TallystickError {
+  return new TallystickError('CONFLICT', 'The file was changed while it was read. Read it again.')
+}
+
+/** One file on one store, which heals small damage, exposes large damage, and is edited without most of its parity. */
+export class RobustFile {
+  readonly #store: Store
+  readonly #ownsStore: boolean
+  readonly #key: Uint8Array
+  readonly #patienceMs: number
+  readonly #writers = new Limiter(1)
+  /** The latest version known to have been on the store. */
+  #known: State | undefined
+  #size = 0
+  #closed = false
+
+  private constructor(store: Store, ownsStore: boolean, key: Uint8Array, options: RobustOpenOptions) {
+    const timeoutMs = checkInteger('timeoutMs', options.timeoutMs ?? DEFAULT_TIMEOUT_MS, 1, MAX_TIMEOUT_MS)
+    this.#store = withDeadline(store, timeoutMs)
+    this.#ownsStore = ownsStore
+    this.#key = deriveKey(checkBytes('key', key, KEY_BYTES), 'robust')
+    this.#patienceMs = options.patienceMs ?? DEFAULT_PATIENCE_MS
+    this.#known = options.state === undefined ? undefined : decodeState(checkBytes('state', options.state))
+  }
+
+  static async #begin(
+    store: Store | string,
+    key: Uint8Array,
+    options: RobustOpenOptions,
+    first: (file: RobustFile) => Promise<unknown>,
+  ): Promise<RobustFile> {
+    if (typeof store !== 'string' && !isStore(store)) throw invalid('store', 'a location or a Store', store)
+    const file = new RobustFile(
+      typeof store === 'string' ? await openStore(store) : store,
+      typeof store === 'string',
+      key,
+      options,
+    )
+    try {
+      await first(file)
+      return file
+    } catch (error) {
+      await file.close()
+      throw error
+    }
+  }
+
+  /** Stores `data` at a place that holds nothing else. `key` is 32 secret random bytes. */
+  static async put(
+    store: Store | string,
+    key: Uint8Array,
+    data: Source,
+    options: RobustPutOptions = {},
+  ): Promise<RobustFile> {
+    const chunks = chunksOf(data, options.signal)
+    const size = isUint8Array(data) ? data.length : options.size
+    return RobustFile.#begin(store, key, options, (file) => file.#put(chunks, size, options))
+  }
+
+  static open(store: Store | string, key: Uint8Array, options: RobustOpenOptions = {}): Promise<RobustFile> {
+    return RobustFile.#begin(store, key, options, (file) => file.#refresh(file.#operation(options)))
+  }
+
+  /** The bytes of the file when this object last looked. */
+  get size(): number {
+    return this.#size
+  }
+
+  /** Grows with every change, by one or two. */
+  get version(): number {
+    return this.#known?.version ?? 0
+  }
+
+  /** About 40 bytes, and no secret. Save it after every change, also one that failed, and give it to `open`. */
+  get state(): Uint8Array {
+    if (!this.#known) throw new RangeError('Internal error: the file has no version.')
+    return encodeState(this.#known)
+  }
+
+  /** The file or a range of it, healed if need be. */
+  async read(options: RobustReadOptions = {}): Promise<Uint8Array> {
+    for (let attempt = 1; ; attempt++) {
+      let bytes = new Uint8Array(0)
+      let done = 0
+      const allocate = (length: number): void => {
+        if (length > constants.MAX_LENGTH) {
+          throw new TallystickError('LIMIT_EXCEEDED', `${length} bytes do not fit one buffer. Use stream().`)
+        }
+        bytes = new Uint8Array(length)
+      }
+      try {
+        for await (const chunk of this.chunks(options, allocate)) {
+          bytes.set(chunk, done)
+          done += chunk.length
+        }
+        return bytes
+      } catch (error) {
+        if (codeOf(error) !== 'CONFLICT' || attempt === MAX_ATTEMPTS) throw error
+      }
+    }
+  }
+
+  /** The same as a stream. It fails with `CONFLICT` if a change removes blocks that it has yet to read. */
+  stream(options: RobustReadOptions = {}): Readable {
+    async function* copies(chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Buffer> {
+      for await (const chunk of chunks) yield Buffer.from(chunk)
+    }
+    return Readable.from(copies(this.chunks(options)), { objectMode: false })
+  }
+
+  /** @internal The same without copies: each chunk is valid until the next is asked for. */
+  async *chunks(options: RobustReadOptions, onLength?: (length: number) => void): AsyncGenerator<Uint8Array> {
+    const op = this.#operation(options)
+    const { head } = await this.#refresh(op)
+    const size = totalBytes(head.extents)
+    const start = checkInteger('offset', options.offset ?? 0, 0, size)
+    const length = Math.min(size - start, checkInteger('length', options.length ?? size))
+    onLength?.(length)
+    try {
+      for await (const chunk of readRange(op, head, start, start + length, options.onHeal)) {
+        yield chunk
+        op.advance(chunk.length, length)
+      }
+    } catch (error) {
+      throw codeOf(error) === 'DATA_LOST' && (await this.#hasChanged(op, head)) ? changedUnderfoot() : error
+    }
+  }
+
+  /** Overwrites from `offset`, and goes on past the end if the data does. */
+  async update(offset: number, data: Source, options: CallOptions = {}): Promise<RobustChange> {
+    const chunks = chunksOf(data, options.signal)
+    return this.#splice({ offset: checkInteger('offset', offset), remove: 'as many', chunks }, options)
+  }
+
+  async insert(offset: number, data: Source, options: CallOptions = {}): Promise<RobustChange> {
+    const chunks = chunksOf(data, options.signal)
+    return this.#splice({ offset: checkInteger('offset', offset), remove: 0, chunks }, options)
+  }
+
+  async append(data: Source, options: CallOptions = {}): Promise<RobustChange> {
+    return this.#splice({ offset: 'end', remove: 0, chunks: chunksOf(data, options.signal) }, options)
+  }
+
+  /** Takes bytes out, and closes the gap. */
+  async cut(offset: number, length: number, options: CallOptions = {}): Promise<RobustChange> {
+    return this.#splice({ offset: checkInteger('offset', offset), remove: checkInteger('length', length) }, options)
+  }
+
+  /** Rewrites the file in new groups, which renews the update budget. Edits do this to a span when it is due. */
+  async reshuffle(options: CallOptions = {}): Promise<RobustChange> {
+    return this.#change(options, reshuffle)
+  }
+
+  /** Damage is a result, not an exception. A rollback is an exception. */
+  async audit(options: RobustAuditOptions = {}): Promise<RobustAudit> {
+    try {
+      for (let attempt = 1; attempt <= MAX_ATTEMPTS; attempt++) {
+        const op = this.#operation(options)
+        const stored = await this.#refresh(op)
+        const report = await auditFile(op, stored, options.full === true)
+        if (report.ok || (await this.#refresh(op)).turn === stored.turn) return report
+      }
+    } catch (error) {
+      const report = failedAudit(error, this.#size)
+      if (report) return report
+      throw error
+    }
+    throw changedUnderfoot()
+  }
+
+  /** Reads everything, rewrites what is damaged, and removes what interrupted writers left. */
+  async repair(options: CallOptions = {}): Promise<RobustRepair> {
+    return this.#write(options, async (op, transaction, stored, marked) => {
+      const report = await repairFile(op, stored)
+      transaction.sweep = true
+      await transaction.commit(stored.head)
+      return { ...report, repairedObjects: report.repairedObjects + Number(marked) }
+    })
+  }
+
+  /** Waits for changes in progress, and releases a store that was given as a location. */
+  async close(): Promise<void> {
+    if (this.#closed) return
+    this.#closed = true
+    await this.#writers.run(async () => (this.#ownsStore ? this.#store.close?.() : undefined))
+  }
+
+  #operation(options: CallOptions): Operation {
+    if (this.#closed) throw new TallystickError('CLOSED', 'The robust file is closed.')
+    return new Operation(this.#store, this.#key, options)
+  }
+
+  #learn({ head }: StoredHead): void {
+    if (head.version < this.version) return
+    this.#known = head
+    this.#size = totalBytes(head.extents)
+  }
+
+  async #refresh(op: Operation): Promise<StoredHead> {
+    // A change through this object may finish meanwhile, and that is no rollback.
+    const known = this.#known
+    const stored = await readHead(op, known)
+    checkFresh(stored.head, known)
+    this.#learn(stored)
+    return stored
+  }
+
+  async #hasChanged(op: Operation, head: Head): Promise<boolean> {
+    return !equalBytes((await this.#refresh(op)).head.change, head.change)
+  }
+
+  #transact<T>(op: Operation, work: (transaction: Transaction) => Promise<T>): Promise<T> {
+    return Transaction.run(op, this.#patienceMs, (stored) => this.#learn(stored), work)
+  }
+
+  #write<T>(
+    options: CallOptions,
+    work: (op: Operation, transaction: Transaction, stored: StoredHead, marked: boolean) => Promise<T>,
+  ): Promise<T> {
+    const op = this.#operation(options)
+    return this.#writers.run(async () => {
+      const marked = await markPlace(op, () => this.#refresh(op).then(Boolean))
+      return this.#transact(op, async (transaction) => {
+        const stored = await this.#refresh(op)
+        transaction.replaced = objectsOf(stored.head)
+        return work(op, transaction, stored, marked)
+      })
+    })
+  }
+
+  #change(
+    options: CallOptions,
+    work: (op: Operation, head: Head, record: (content: Content) => Promise<void>) => Promise<Changed | undefined>,
+  ): Promise<RobustChange> {
+    return this.#write(options, async (op, transaction, { head }) => {
+      let latest = head
+      const record = ({ spans, extents }: Content): Promise<void> => {
+        latest = { ...successor(latest), settings: head.settings, spans, extents }
+        return transaction.commit(latest)
+      }
+      const changed = await work(op, head, record)
+      if (changed) await record(changed)
+      return { size: totalBytes(latest.extents), version: latest.version, reshuffled: changed?.reshuffled ?? 0 }
+    })
+  }
+
+  #splice(edit: Splice, options: CallOptions): Promise<RobustChange> {
+    return this.#change(options, (op, head, record) => splice(op, head, edit, record))
+  }
+
+  async #put(chunks: AsyncIterable<Uint8Array>, size: number | undefined, options: RobustPutOptions): Promise<void> {
+    const settings = checkSettings(options)
+    if (size !== undefined) checkInteger('size', size)
+    const op = this.#operation(options)
+    await markPlace(op, async () => typeof (await findHead(op)) !== 'string')
+    await this.#transact(op, async (transaction) => {
+      const found = await findHead(op)
+      if (found !== 'none' && options.overwrite !== true) {
+        throw new TallystickError('ALREADY_EXISTS', `${quote(op.store.location)} already holds a robust file.`)
+      }
+      const old = typeof found === 'string' ? undefined : found.head
+      // The new version follows the owner's too, so that no older one can pass for later.
+      const file = (this.#known ?? old)?.file ?? randomBytes(ID_BYTES)
+      const state = successor({ file, version: Math.max(this.version, old?.version ?? 0) })
+      transaction.sweep = true
+      await transaction.commit({ ...state, settings, ...(await writeFile(op, settings, chunks, size)) })
+    })
+  }
+}

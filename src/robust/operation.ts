@@ -1,0 +1,77 @@
+import type { CallOptions } from '../common/async.js'
+import { codeOf } from '../common/errors.js'
+import { SLOT_BYTES } from '../kernels/robust.js'
+import type { Store } from '../stores/store.js'
+import type { BlockObject } from './names.js'
+
+/** What a read found an object to be. Its blocks are judged by their tags. */
+export type Condition = 'whole' | 'wrong-size' | 'missing' | 'unreadable'
+
+export function conditionOf(object: BlockObject, size: number | 'missing' | 'unreadable'): Condition {
+  if (typeof size === 'string') return size
+  return size === object.blocks * SLOT_BYTES ? 'whole' : 'wrong-size'
+}
+
+/** One call's way to the store, with the memory that its steps share. */
+export class Operation {
+  readonly store: Store
+  readonly key: Uint8Array
+  readonly signal: AbortSignal | undefined
+  /** The writer's turn, once it has one. */
+  turn = 0
+  /** The objects that this call has made, or tried to. */
+  readonly created: string[] = []
+  /** The bytes of blocks asked for. */
+  bytesRead = 0
+  readonly #onProgress: CallOptions['onProgress']
+  readonly #buffers = new Map<string, Uint8Array>()
+  #done = 0
+
+  constructor(store: Store, key: Uint8Array, options: CallOptions = {}) {
+    this.store = store
+    this.key = key
+    this.signal = options.signal
+    this.#onProgress = options.onProgress
+  }
+
+  advance(bytes: number, total: number | undefined): void {
+    this.#done += bytes
+    this.#onProgress?.({ done: this.#done, ...(total !== undefined && { total }), unit: 'bytes' })
+  }
+
+  /** Slots with any content. Each use of a name ends the previous one, so memory stays level from span to span. */
+  buffer(name: string, slots: number): Uint8Array {
+    let buffer = this.#buffers.get(name)
+    if (!buffer || buffer.length < slots * SLOT_BYTES) {
+      buffer = new Uint8Array(slots * SLOT_BYTES)
+      this.#buffers.set(name, buffer)
+    }
+    return buffer.subarray(0, slots * SLOT_BYTES)
+  }
+
+  /** Fills `slots` with an object's sealed blocks from `block` on, and with zeros where the store has none. */
+  async readSlots(object: BlockObject, block: number, slots: Uint8Array): Promise<Condition> {
+    const offset = (block - object.first) * SLOT_BYTES
+    this.bytesRead += slots.length
+    const size = await this.store.read(object.name, offset, slots, { signal: this.signal }).then(
+      (found) => found ?? ('missing' as const),
+      (error) => (codeOf(error) === 'STORE_FAULT' ? ('unreadable' as const) : Promise.reject(error)),
+    )
+    slots.fill(0, typeof size === 'number' ? Math.max(0, size - offset) : 0)
+    return conditionOf(object, size)
+  }
+
+  create(name: string, bytes: Uint8Array): Promise<void> {
+    this.created.push(name)
+    return this.store.write(name, bytes, { signal: this.signal })
+  }
+}
+
+/** The slots `from` up to `to` of a buffer. */
+export function slotsAt(slots: Uint8Array, from: number, to: number = from + 1): Uint8Array {
+  return slots.subarray(from * SLOT_BYTES, to * SLOT_BYTES)
+}
+
+export function sequence(first: number, count: number): Uint32Array {
+  return new Uint32Array(count).map((_, i) => first + i)
+}

@@ -1,0 +1,118 @@
+import { TallystickError } from '../common/errors.js'
+import { openSlots, sealSlots } from '../kernels/robust.js'
+import type { Batch } from './batches.js'
+import { piecesOf, rangesOf, totalBytes } from './extents.js'
+import { type Head, MAX_OBJECT_BLOCKS, type Span } from './format.js'
+import { checkRecords, type StoredHead } from './heads.js'
+import { type BlockObject, dataObject } from './names.js'
+import { type Operation, sequence, slotsAt } from './operation.js'
+import { type Survey, surveySpan } from './survey.js'
+import type { RobustRepair } from './types.js'
+
+/** What to do to one object. Blocks are named by their places in it. */
+interface Mending {
+  readonly object: BlockObject
+  readonly patches: Map<number, Uint8Array>
+  /** Blocks that the survey found authentic. */
+  readonly sound: Set<number>
+  /** Whether it has blocks that could not be rebuilt. */
+  beyondRepair: boolean
+}
+
+function* mendingsOf(op: Operation, survey: Survey): Generator<Mending> {
+  const data = new Map<string, Mending>()
+  const begin = (object: BlockObject): Mending => ({
+    object,
+    patches: new Map(),
+    sound: new Set(),
+    beyondRepair: false,
+  })
+  const note = (mending: Mending, place: number, patch: Uint8Array | undefined, damaged: boolean): void => {
+    if (patch) mending.patches.set(place, patch)
+    else if (damaged) mending.beyondRepair = true
+    else mending.sound.add(place)
+  }
+  for (const { write, first, firstId, count } of piecesOf(survey.extents)) {
+    const object = dataObject(op.key, write, first)
+    const mending = data.get(object.name) ?? begin(object)
+    data.set(object.name, mending)
+    for (let i = 0; i < count; i++) {
+      note(mending, first - object.first + i, survey.healed.get(firstId + i), survey.lost.has(firstId + i))
+    }
+  }
+  yield* data.values()
+  for (const { object, start, damaged } of survey.pools) {
+    const [mending, bad] = [begin(object), new Set(damaged)]
+    for (let place = 0; place < object.blocks; place++) {
+      note(mending, place, survey.healedParity.get(start + place), bad.has(place))
+    }
+    yield mending
+  }
+}
+
+/** Rewrites an object under its own name and key. A rebuilt block seals to the very bytes that it had. */
+async function mend(op: Operation, { object, patches, sound, beyondRepair }: Mending): Promise<number> {
+  const room = (name: string): Uint8Array =>
+    slotsAt(op.buffer(name, Math.max(object.blocks, MAX_OBJECT_BLOCKS)), 0, object.blocks)
+  const [stored, opened] = [room('scan 0'), room('scan 1')]
+  const condition = await op.readSlots(object, object.first, stored)
+  // Its lost blocks may yet be read another day.
+  if (beyondRepair && (condition === 'unreadable' || patches.size === 0)) return 0
+  opened.set(stored)
+  const damaged = await openSlots(object.key, sequence(object.first, object.blocks), opened)
+  if (damaged.some((place) => sound.has(place))) {
+    throw new TallystickError('STORE_FAULT', `Object ${object.name} got worse during the repair. Repair again.`)
+  }
+  for (const [place, block] of patches) slotsAt(opened, place).set(block)
+  // Only the patches are taken from this: no other plaintext may leave under a nonce that was used before.
+  await sealSlots(object.key, object.first, opened)
+  for (const place of patches.keys()) slotsAt(stored, place).set(slotsAt(opened, place))
+  await op.store.write(object.name, stored, { signal: op.signal })
+  return patches.size
+}
+
+export interface SpanRepair {
+  readonly blocks: number
+  readonly objects: number
+  readonly lost: ReadonlySet<number>
+}
+
+/** Rebuilds a span's damaged blocks in place. Like the survey, it shows the store nothing of the groups. */
+export async function repairSpan(
+  op: Operation,
+  head: Head,
+  span: Span,
+  onBatch?: (batch: Batch) => void,
+): Promise<SpanRepair> {
+  const survey = await surveySpan(op, head, span, onBatch)
+  let [blocks, objects] = [0, 0]
+  if (survey.faults.size + survey.healed.size + survey.healedParity.size === 0) {
+    return { blocks, objects, lost: survey.lost }
+  }
+  for (const mending of mendingsOf(op, survey)) {
+    if (mending.patches.size === 0 && !survey.faults.has(mending.object.name)) continue
+    const mended = await mend(op, mending)
+    blocks += mended
+    if (mended > 0 || !mending.beyondRepair) objects++
+  }
+  return { blocks, objects, lost: survey.lost }
+}
+
+/** Repairs every span. Damaged copies of the head are counted, and the commit that follows replaces them. */
+export async function repairFile(op: Operation, stored: StoredHead): Promise<RobustRepair> {
+  const { head } = stored
+  const size = totalBytes(head.extents)
+  const lostIds = new Map<string, ReadonlySet<number>>()
+  let repairedBlocks = 0
+  let repairedObjects = (await checkRecords(op, stored)).size
+  for (const span of head.spans) {
+    const { blocks, objects, lost } = await repairSpan(op, head, span, ({ pieces }) =>
+      op.advance(totalBytes(pieces), size),
+    )
+    repairedBlocks += blocks
+    repairedObjects += objects
+    lostIds.set(span.stamp, lost)
+  }
+  const lost = rangesOf(head.extents, lostIds)
+  return { ok: lost.length === 0, repairedBlocks, repairedObjects, lost }
+}

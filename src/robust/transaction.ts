@@ -1,0 +1,104 @@
+// The order of a change: a claim, new objects, the head's copies, and only then the removal of what is left over.
+import { forEachAhead } from '../common/async.js'
+import { messageOf, TallystickError } from '../common/errors.js'
+import { Claim } from './claim.js'
+import { type Head, objectsOf } from './format.js'
+import { listTurns, type StoredHead, sealHead } from './heads.js'
+import { CLAIMS, HEADS, headNames, ROOT, turnOf } from './names.js'
+import { Operation } from './operation.js'
+
+const DELETES_AT_ONCE = 16
+
+export class Transaction {
+  /** Set by work that wants every object of a dead writer found and removed. */
+  sweep: boolean
+  /** Objects that the head before this transaction needed. */
+  replaced: Iterable<string> = []
+  readonly #op: Operation
+  /** For steps that must go on after an abort. */
+  readonly #steady: Operation
+  readonly #claim: Claim
+  readonly #onCommit: (stored: StoredHead) => void
+  #committed: StoredHead | undefined
+  /** True while the store may hold a head that was not confirmed. */
+  #inDoubt = false
+
+  private constructor(op: Operation, claim: Claim, onCommit: (stored: StoredHead) => void) {
+    this.#op = op
+    this.#steady = new Operation(op.store, op.key)
+    this.#claim = claim
+    this.#onCommit = onCommit
+    this.sweep = claim.followsCrash
+    op.turn = claim.turn
+  }
+
+  /** Runs `work` as the file's only writer. It reads the head anew, and may `commit` twice. */
+  static async run<T>(
+    op: Operation,
+    patienceMs: number,
+    onCommit: (stored: StoredHead) => void,
+    work: (transaction: Transaction) => Promise<T>,
+  ): Promise<T> {
+    const transaction = new Transaction(op, await Claim.take(op, patienceMs), onCommit)
+    try {
+      return await work(transaction)
+    } finally {
+      await transaction.#end()
+    }
+  }
+
+  async commit(head: Head): Promise<void> {
+    const stored = { head, turn: this.#claim.turn + (this.#committed ? 1 : 0) }
+    const copies = sealHead(this.#op, stored)
+    if (await this.#claim.isOvertaken(this.#op)) {
+      throw new TallystickError('CONFLICT', 'Another writer took over the file. Nothing was changed: try again.')
+    }
+    this.#inDoubt = true
+    try {
+      await forEachAhead(copies, copies.length, ([name, bytes]) => this.#op.store.write(name, bytes))
+      if (await this.#claim.isOvertaken(this.#steady)) {
+        throw new TallystickError('CONFLICT', 'Another writer took over the file.')
+      }
+    } catch (cause) {
+      const code = cause instanceof TallystickError ? cause.code : 'STORE_UNREACHABLE'
+      const advice = 'The change was made whole or not at all: read the file to see which.'
+      throw new TallystickError(code, `${messageOf(cause)} ${advice}`, { cause })
+    }
+    this.#inDoubt = false
+    this.#committed = stored
+    this.#onCommit(stored)
+  }
+
+  /** Only a committed writer may judge others' objects: every later head descends from its own. */
+  async *#garbage(): AsyncGenerator<string> {
+    const committed = this.#committed
+    if (!committed) return yield* this.#op.created
+    const needed = new Set([...objectsOf(committed.head), ...headNames(committed.turn)])
+    const isGarbage = (name: string): boolean =>
+      !needed.has(name) && !name.startsWith(CLAIMS) && (turnOf(name) ?? Number.POSITIVE_INFINITY) <= committed.turn
+    const listed = this.sweep ? [] : (await listTurns(this.#steady, HEADS)).keys()
+    yield* [...listed, ...this.replaced, ...this.#op.created].filter(isGarbage)
+    if (this.sweep) for await (const { name } of this.#op.store.list(ROOT)) if (isGarbage(name)) yield name
+  }
+
+  async #removeGarbage(): Promise<void> {
+    const { store } = this.#op
+    await forEachAhead(this.#garbage(), DELETES_AT_ONCE, (name) => store.delete(name))
+    if (!this.#committed || !this.sweep) return
+    await store.sweep?.()
+    for (const [name, turn] of await listTurns(this.#steady, CLAIMS)) {
+      if (turn < this.#claim.turn) await store.delete(name)
+    }
+  }
+
+  /** What cannot be removed now is left, with the claim, for the next writer. */
+  async #end(): Promise<void> {
+    const clean =
+      !this.#inDoubt &&
+      (await this.#removeGarbage().then(
+        () => true,
+        () => false,
+      ))
+    await this.#claim.end(clean ? 'release' : 'leave')
+  }
+}
