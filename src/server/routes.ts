@@ -10,15 +10,14 @@ import { type Exchange, Refusal } from './exchange.js'
 import type { Quota } from './quota.js'
 
 const BINARY = 'application/octet-stream'
-/** Small for a disk. For a bucket, each piece is a request. */
-const LOCAL_PIECE_BYTES = 256 << 10
-const REMOTE_PIECE_BYTES = 8 << 20
 
 /** What the routes of one server share. */
 export interface Backend {
   readonly store: Store
   /** Writes an object as it arrives, if the store can. */
   readonly receive: Store['receive']
+  /** How much of an object is read from the store at a time. */
+  readonly pieceBytes: number
   readonly quota: Quota | undefined
   /** Bytes of buffers. */
   readonly memory: Budget
@@ -63,12 +62,13 @@ function parseRange(header: string | undefined): [number, number] {
   throw new Refusal(400, 'INVALID_ARGUMENT', 'Range must be "bytes=FIRST-LAST" or "bytes=FIRST-".')
 }
 
-async function readObject(exchange: Exchange, { store, receive, memory }: Backend, argument: unknown): Promise<void> {
+async function readObject(exchange: Exchange, backend: Backend, argument: unknown): Promise<void> {
+  const { store, memory } = backend
   const { request, response, signal } = exchange
   const name = checkObjectName(argument)
   const isRanged = request.headers.range !== undefined
   const [start, limit] = parseRange(request.headers.range)
-  const pieceBytes = Math.min(limit - start, receive ? LOCAL_PIECE_BYTES : REMOTE_PIECE_BYTES)
+  const pieceBytes = Math.min(limit - start, backend.pieceBytes)
   await memory.run(pieceBytes, signal, async () => {
     const piece = new Uint8Array(pieceBytes)
     const size = await store.read(name, start, piece, { signal })

@@ -5,6 +5,7 @@ import { type FastifyInstance, type FastifyReply, type FastifyRequest, fastify }
 import { ignore, settlesWithin } from '../common/async.js'
 import { codeOf, messageOf, TallystickError } from '../common/errors.js'
 import { DEFAULT_TIMEOUT_MS, withDeadline } from '../stores/deadline.js'
+import { DirectoryStore } from '../stores/directory.js'
 import { openStore } from '../stores/open.js'
 import type { Store } from '../stores/store.js'
 import { Budget } from './budget.js'
@@ -14,6 +15,9 @@ import { Quota } from './quota.js'
 import type { Backend, Route } from './routes.js'
 
 const MEMORY_BYTES = 128 << 20
+const DISK_PIECE_BYTES = 256 << 10
+/** For a bucket, each piece is a request. */
+const OTHER_PIECE_BYTES = 8 << 20
 const OWNER_TURNS = 4
 const AUDITOR_TURNS = 1
 const MAX_HEADER_BYTES = 8 << 10
@@ -67,6 +71,7 @@ async function backendOf(bare: Store, { quotaBytes }: Settings): Promise<Backend
   return {
     store,
     receive: bare.receive?.bind(bare),
+    pieceBytes: bare instanceof DirectoryStore ? DISK_PIECE_BYTES : OTHER_PIECE_BYTES,
     quota: quotaBytes === undefined ? undefined : await Quota.count(store, quotaBytes),
     memory: new Budget(MEMORY_BYTES),
     turns: { owner: new Budget(OWNER_TURNS), auditor: new Budget(AUDITOR_TURNS) },

@@ -108,7 +108,7 @@ export class Transport {
       throw networkError(error)
     } finally {
       upload?.stop()
-      if (--this.#waiting === 0 && signal?.aborted) this.#stopConnecting()
+      if (--this.#waiting === 0) this.#stopConnecting()
     }
   }
 

@@ -140,14 +140,27 @@ describe.each([
     expect([error.code, sawNext]).toEqual(['STORE_FAULT', false])
   })
 
+  test('more abandoned calls than connections leave the store usable', async () => {
+    let hangs = true
+    const { store, requests } = await against(locationOf, (req, res) => hangs || good(req, res))
+    const controllers = Array.from({ length: 80 }, () => new AbortController())
+    const calls = controllers.map(({ signal }) => failure(read(store, { signal })))
+    await vi.waitFor(() => expect(requests).toHaveLength(32), 60_000)
+    for (const controller of controllers) controller.abort()
+    expect(new Set((await Promise.all(calls)).map(({ code }) => code))).toEqual(new Set(['ABORTED']))
+    hangs = false
+    expect(await Promise.all(controllers.map(() => read(store)))).toEqual(Array(80).fill(100))
+  })
+
   test('an abandoned call does not keep the process alive', async () => {
     const port = await listen(createServer())
     const script = `
       const { openStore } = await import('${new URL('../../dist/stores/open.js', import.meta.url)}')
       for (const location of process.argv.slice(1)) {
         const store = await openStore(location)
-        const call = store.read('a', 0, new Uint8Array(1), { signal: AbortSignal.timeout(200) })
-        console.log(await call.catch((error) => error.code))
+        const call = () => store.read('a', 0, new Uint8Array(1), { signal: AbortSignal.timeout(200) })
+        const errors = await Promise.all(Array.from({ length: 40 }, () => call().catch((error) => error.code)))
+        console.log(...new Set(errors))
       }
       setTimeout(() => console.log('still alive'), 5000).unref()`
     const locations = ['http', 'https'].map((scheme) => locationOf(`${scheme}://127.0.0.1:${port}`))
