@@ -104,11 +104,9 @@ describe('the update budget', () => {
 describe('a simulated store that watches updates, with a loose sigma', () => {
   /** Updates a block. Gives what the store saw: the pool read, and the data and parity written. */
   async function watchUpdate(store, file, block) {
-    let change
-    const calls = await store.watch(async () => {
-      change = await file.update(block * BLOCK, random.bytes(BLOCK))
-    })
-    if (change.reshuffled) return undefined
+    const calls = []
+    store.log = calls
+    if ((await file.update(block * BLOCK, random.bytes(BLOCK))).reshuffled) return undefined
     const written = calls.filter(({ kind }) => kind === 'write').map(({ name }) => name)
     const [data, parity] = ['/data/', '/parity/'].map((folder) =>
       store.blocksOf(written.filter((name) => name.includes(folder))),

@@ -14,7 +14,7 @@ async function expectTidy(store) {
 
 /** Stops the first call that matches, until `resume`. */
 function hold(store, matches) {
-  let resume
+  let resume = () => {}
   const resumed = new Promise((resolve) => (resume = resolve))
   const reached = new Promise((resolve) => {
     store.before = (call) => {
@@ -162,8 +162,11 @@ describe('writers at the same time', () => {
     const file = await RobustFile.put(store, KEY, data)
     const writer = await RobustFile.open(another(store), KEY)
     for (const look of [async () => same(await file.read(), data), async () => (await file.audit()).ok]) {
-      let change
-      store.before = ({ name }) => (name.includes('/data/') ? (change ??= writer.reshuffle()) : undefined)
+      let change = null
+      store.before = async ({ name }) => {
+        if (name.includes('/data/')) change ??= writer.reshuffle()
+        await change
+      }
       expect(await look()).toBe(true)
     }
   })
