@@ -1,7 +1,7 @@
 // Keeps parity true to a change: by amending a few pools, or by reshuffling the span when that is due.
 import { addExtents, Damaged } from './batches.js'
 import { bySpan, type Extent, idsOf, piecesOf, totalBlocks, totalBytes } from './extents.js'
-import { type Content, type Head, type Span, spanOf } from './format.js'
+import { type Content, type Head, type Span, spanOf, withSpan } from './format.js'
 import { Layout } from './layout.js'
 import { dataName } from './names.js'
 import type { Operation } from './operation.js'
@@ -71,7 +71,7 @@ function planAmendment(
   change: Change,
 ): Amendment | undefined {
   const { span, removed, added } = change
-  if (span.ids > idLimit(settings, span.groups) || isWasteful(settings, content, span)) return undefined
+  if (span.revealed || span.ids > idLimit(settings, span.groups) || isWasteful(settings, content, span)) return undefined
   const layout = new Layout(op.key, span)
   // A wide change would need most pools anyway, and by taking all it shows the store nothing.
   const wide = Math.max(totalBlocks(removed), totalBlocks(added)) >= span.pools
@@ -87,10 +87,6 @@ async function amend(op: Operation, height: number, { span, pools }: Amendment, 
   if ((await parity.load()).some(({ damaged }) => damaged.length > 0)) throw new Damaged()
   await addExtents(op, parity, [...change.removed, ...change.added])
   return { ...span, parity: await parity.save() }
-}
-
-function withSpan(content: Content, span: Span): Content {
-  return { extents: content.extents, spans: content.spans.map((old) => (old.stamp === span.stamp ? span : old)) }
 }
 
 /** Tries each way in turn. The first that meets damage has the span repaired, and is tried again. */

@@ -128,6 +128,7 @@ async function inspect(op: Operation, head: Head, full: boolean): Promise<Findin
 function riskOfFile(key: Uint8Array, head: Head): number {
   const own = bySpan(head.extents)
   const risks = head.spans.map((span) => {
+    if (span.revealed) return 1
     const exposure = new Layout(key, span).exposureOf(span.exposed)
     return riskOf(head.settings, span, totalBlocks(own.get(span.stamp) ?? []), exposure)
   })

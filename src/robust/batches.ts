@@ -1,5 +1,6 @@
 // Reads data blocks in order, a few objects ahead.
 import { forEachAhead, mapAhead } from '../common/async.js'
+import { at } from '../common/check.js'
 import { BLOCK_BYTES, openSlots, SLOT_BYTES } from '../kernels/robust.js'
 import { bytesOf, type Extent, idsOf, piecesOf, totalBlocks } from './extents.js'
 import { MAX_OBJECT_BLOCKS } from './format.js'
@@ -68,10 +69,11 @@ export function readBatches(
   })
 }
 
-/** The batches of blocks that must all be authentic. */
-export async function* soundBatches(op: Operation, extents: readonly Extent[]): AsyncGenerator<Batch> {
+/** The batches of blocks that must all be authentic, apart from those of the ids `excused`. */
+export async function* soundBatches(op: Operation, extents: readonly Extent[], excused?: ReadonlySet<number>): AsyncGenerator<Batch> {
   for await (const batch of readBatches(op, extents, 'scan')) {
-    if (batch.damaged.length > 0) throw new Damaged()
+    const ids = batch.damaged.length > 0 ? idsOf(batch.pieces) : []
+    if (batch.damaged.some((position) => !excused?.has(at(ids, position)))) throw new Damaged()
     yield batch
   }
 }

@@ -42,6 +42,7 @@ import type {
   RobustPutOptions,
   RobustReadOptions,
   RobustRepair,
+  RobustRepairOptions,
 } from './types.js'
 
 /** How often a read or an audit starts again because a writer replaced the objects under it. */
@@ -54,6 +55,10 @@ function isStore(store: Store): boolean {
 
 function successor(previous: Omit<State, 'change'>): State {
   return { file: previous.file, version: previous.version + 1, change: randomBytes(ID_BYTES) }
+}
+
+function withContent(head: Head, { spans, extents }: Content): Head {
+  return { ...successor(head), settings: head.settings, spans, extents }
 }
 
 function changedUnderfoot(): TallystickError {
@@ -227,11 +232,11 @@ export class RobustFile {
   }
 
   /** Reads everything, rewrites what is damaged, and removes what interrupted writers left. */
-  async repair(options: CallOptions = {}): Promise<RobustRepair> {
+  async repair(options: RobustRepairOptions = {}): Promise<RobustRepair> {
     return this.#write(options, async (op, transaction, stored, marked) => {
-      const report = await repairFile(op, stored)
+      const { report, changed } = await repairFile(op, stored, options.zeroLost === true)
       transaction.sweep = true
-      await transaction.commit(stored.head)
+      await transaction.commit(changed ? withContent(stored.head, changed) : stored.head)
       return { ...report, repairedObjects: report.repairedObjects + Number(marked) }
     })
   }
@@ -292,8 +297,8 @@ export class RobustFile {
   ): Promise<RobustChange> {
     return this.#write(options, async (op, transaction, { head }) => {
       let latest = head
-      const record = ({ spans, extents }: Content): Promise<void> => {
-        latest = { ...successor(latest), settings: head.settings, spans, extents }
+      const record = (content: Content): Promise<void> => {
+        latest = withContent(latest, content)
         return transaction.commit(latest)
       }
       const changed = await work(op, head, record)

@@ -25,6 +25,8 @@ export interface Span extends Shape {
   readonly parity: readonly string[]
   /** The ids whose pool the store may have learned. */
   readonly exposed: readonly number[]
+  /** Whether a repair has left blocks damaged, and so shown the store a set that it cannot heal. */
+  readonly revealed: boolean
 }
 
 export interface Content {
@@ -74,6 +76,7 @@ export function encodeHead(head: Head): Uint8Array {
     writeStamp(writer, span.stamp)
     writer.uint(span.groups).uint(span.samples).uint(span.ids)
     writer.list(span.parity, (stamp) => writeStamp(writer, stamp)).list(span.exposed, (id) => writer.uint(id))
+    writer.uint(Number(span.revealed))
   })
   writer.list(writes, (write) => {
     writeStamp(writer, write.stamp)
@@ -98,7 +101,7 @@ export function decodeHead(reader: Reader): Head {
     const parity = reader.list(groups, () => readStamp(reader))
     if (parity.length === 0) reader.fail('a span has no parity')
     const exposed = reader.list(ids, () => reader.uint(ids - 1))
-    return { stamp, groups, samples, ids, pools: parity.length, parity, exposed }
+    return { stamp, groups, samples, ids, pools: parity.length, parity, exposed, revealed: reader.uint(1) === 1 }
   })
   const writes = reader.list(MAX_HEAD_BYTES, (): Write => {
     return { stamp: readStamp(reader), blocks: positive(2 ** 31), objectBlocks: positive(MAX_OBJECT_BLOCKS) }
@@ -117,6 +120,10 @@ export function spanOf({ spans }: Content, stamp: string): Span {
     spans,
     spans.findIndex((span) => span.stamp === stamp),
   )
+}
+
+export function withSpan(content: Content, span: Span): Content {
+  return { extents: content.extents, spans: content.spans.map((old) => (old.stamp === span.stamp ? span : old)) }
 }
 
 /** The data and parity objects that a version needs. */

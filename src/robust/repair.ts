@@ -2,10 +2,11 @@ import { TallystickError } from '../common/errors.js'
 import { openSlots, sealSlots } from '../kernels/robust.js'
 import type { Batch } from './batches.js'
 import { piecesOf, rangesOf, totalBytes } from './extents.js'
-import { type Head, MAX_OBJECT_BLOCKS, type Span } from './format.js'
+import { type Content, type Head, MAX_OBJECT_BLOCKS, type Span, withSpan } from './format.js'
 import { checkRecords, type StoredHead } from './heads.js'
 import { type BlockObject, dataObject } from './names.js'
 import { type Operation, sequence, slotsAt } from './operation.js'
+import { blameStore, rewriteSpan } from './spans.js'
 import { type Survey, surveySpan } from './survey.js'
 import type { RobustRepair } from './types.js'
 
@@ -51,13 +52,13 @@ function* mendingsOf(op: Operation, survey: Survey): Generator<Mending> {
 }
 
 /** Rewrites an object under its own name and key. A rebuilt block seals to the very bytes that it had. */
-async function mend(op: Operation, { object, patches, sound, beyondRepair }: Mending): Promise<number> {
+async function mend(op: Operation, { object, patches, sound, beyondRepair }: Mending, giveUp: boolean): Promise<number> {
   const room = (name: string): Uint8Array =>
     slotsAt(op.buffer(name, Math.max(object.blocks, MAX_OBJECT_BLOCKS)), 0, object.blocks)
   const [stored, opened] = [room('scan 0'), room('scan 1')]
   const condition = await op.readSlots(object, object.first, stored)
   // Its lost blocks may yet be read another day.
-  if (beyondRepair && (condition === 'unreadable' || patches.size === 0)) return 0
+  if (beyondRepair && ((condition === 'unreadable' && !giveUp) || patches.size === 0)) return 0
   opened.set(stored)
   const damaged = await openSlots(object.key, sequence(object.first, object.blocks), opened)
   if (damaged.some((place) => sound.has(place))) {
@@ -77,12 +78,12 @@ export interface SpanRepair {
   readonly lost: ReadonlySet<number>
 }
 
-/** Rebuilds a span's damaged blocks in place. Like the survey, it shows the store nothing of the groups. */
+/** Rebuilds a span's damaged blocks in place. If none is lost, this shows the store nothing of the groups. */
 export async function repairSpan(
   op: Operation,
   head: Head,
   span: Span,
-  onBatch?: (batch: Batch) => void,
+  { onBatch, giveUp = false }: { readonly onBatch?: (batch: Batch) => void; readonly giveUp?: boolean } = {},
 ): Promise<SpanRepair> {
   const survey = await surveySpan(op, head, span, onBatch)
   let [blocks, objects] = [0, 0]
@@ -91,28 +92,41 @@ export async function repairSpan(
   }
   for (const mending of mendingsOf(op, survey)) {
     if (mending.patches.size === 0 && !survey.faults.has(mending.object.name)) continue
-    const mended = await mend(op, mending)
+    const mended = await mend(op, mending, giveUp)
     blocks += mended
     if (mended > 0 || !mending.beyondRepair) objects++
   }
   return { blocks, objects, lost: survey.lost }
 }
 
-/** Repairs every span. Damaged copies of the head are counted, and the commit that follows replaces them. */
-export async function repairFile(op: Operation, stored: StoredHead): Promise<RobustRepair> {
+/**
+ * Repairs every span, and gives the new content if it has changed. Damaged copies of the head are counted, and the
+ * commit that follows replaces them.
+ */
+export async function repairFile(
+  op: Operation,
+  stored: StoredHead,
+  zeroLost: boolean,
+): Promise<{ report: RobustRepair; changed?: Content }> {
   const { head } = stored
   const size = totalBytes(head.extents)
+  const onBatch = ({ pieces }: Batch): void => op.advance(totalBytes(pieces), size)
   const lostIds = new Map<string, ReadonlySet<number>>()
+  let content: Content = head
   let repairedBlocks = 0
   let repairedObjects = (await checkRecords(op, stored)).size
   for (const span of head.spans) {
-    const { blocks, objects, lost } = await repairSpan(op, head, span, ({ pieces }) =>
-      op.advance(totalBytes(pieces), size),
-    )
+    const { blocks, objects, lost } = await repairSpan(op, head, span, { onBatch, giveUp: zeroLost })
     repairedBlocks += blocks
     repairedObjects += objects
     lostIds.set(span.stamp, lost)
+    // The store could put the lost blocks back, pass an audit, and then destroy just those.
+    if (lost.size > 0 && !zeroLost) content = span.revealed ? content : withSpan(content, { ...span, revealed: true })
+    else if (lost.size > 0 || span.revealed) {
+      content = await rewriteSpan(op, head.settings, content, span.stamp, lost).catch(blameStore)
+    }
   }
   const lost = rangesOf(head.extents, lostIds)
-  return { ok: lost.length === 0, repairedBlocks, repairedObjects, lost }
+  const report = { ok: zeroLost || lost.length === 0, repairedBlocks, repairedObjects, lost }
+  return content === head ? { report } : { report, changed: content }
 }

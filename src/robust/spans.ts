@@ -12,18 +12,23 @@ import { groupsFor, type RobustSettings, shapeFor } from './shape.js'
 import { BlockWriter } from './writer.js'
 
 function newSpan(settings: RobustSettings, stamp: string, blocks: number): Span {
-  return { ...shapeFor(settings, blocks), stamp, ids: blocks, parity: [], exposed: [] }
+  return { ...shapeFor(settings, blocks), stamp, ids: blocks, parity: [], exposed: [], revealed: false }
 }
 
 export function notKept(): TallystickError {
   return new TallystickError('STORE_FAULT', 'The store did not keep what was just written to it. Nothing was changed.')
 }
 
+/** For work on blocks that were written a moment ago. */
+export function blameStore(error: unknown): never {
+  throw error instanceof Damaged ? notKept() : error
+}
+
 /** Gives parity to the blocks that one writer stored, by reading them back in order. */
 export async function protect(op: Operation, settings: RobustSettings, extents: readonly Extent[]): Promise<Span> {
   const span = newSpan(settings, at(extents, 0).span, totalBlocks(extents))
   const parity = new Parity(op, span, settings.groupParity)
-  await addExtents(op, parity, extents).catch((error) => Promise.reject(error instanceof Damaged ? notKept() : error))
+  await addExtents(op, parity, extents).catch(blameStore)
   return { ...span, parity: await parity.save() }
 }
 
@@ -125,12 +130,16 @@ export function runsOf(extents: readonly Extent[], stamp: string): Extent[][] {
   return runs
 }
 
-/** The reshuffle: copies a span's bytes into full blocks, in new groups under a new key. Throws `Damaged`. */
+/**
+ * The reshuffle: copies a span's bytes into full blocks, in new groups under a new key. Throws `Damaged` for damage
+ * to any block but those of the ids `zeroed`.
+ */
 export async function rewriteSpan(
   op: Operation,
   settings: RobustSettings,
   content: Content,
   stamp: string,
+  zeroed?: ReadonlySet<number>,
 ): Promise<Content> {
   const runs = runsOf(content.extents, stamp)
   const blocks = runs.reduce((sum, run) => sum + Math.ceil(totalBytes(run) / BLOCK_BYTES), 0)
@@ -139,7 +148,7 @@ export async function rewriteSpan(
   const writer = new BlockWriter(op, { settings, span: span.stamp, expected: blocks, parity })
   try {
     for (const run of runs) {
-      for await (const batch of soundBatches(op, run)) await writer.push(pack(batch))
+      for await (const batch of soundBatches(op, run, zeroed)) await writer.push(pack(batch))
       await writer.endRun()
     }
     const copies = new Map((await writer.finish()).map((copy, run) => [runs[run]?.[0], copy]))

@@ -86,6 +86,6 @@ export function lossError(head: Head, stamp: string, lost: ReadonlySet<number>):
   return new TallystickError(
     'DATA_LOST',
     `Bytes ${named.join(', ')}${more} are damaged beyond what parity can rebuild. A full audit lists them; ` +
-      'the other bytes can still be read, and the lost ones updated or cut.',
+      'the other bytes can still be read, and a repair can replace the lost ones with zeros.',
   )
 }

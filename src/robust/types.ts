@@ -31,6 +31,11 @@ export interface RobustAuditOptions extends CallOptions {
   readonly full?: boolean
 }
 
+export interface RobustRepairOptions extends CallOptions {
+  /** Gives up on bytes that cannot be rebuilt, and puts zeros in their place. */
+  readonly zeroLost?: boolean
+}
+
 export interface RobustChange {
   readonly size: number
   readonly version: number
@@ -60,5 +65,6 @@ export interface RobustRepair {
   readonly ok: boolean
   readonly repairedBlocks: number
   readonly repairedObjects: number
+  /** What could not be rebuilt. With `zeroLost`, these bytes are now zeros. */
   readonly lost: readonly ByteRange[]
 }

@@ -125,6 +125,37 @@ test('beyond d losses the bytes are named, the rest is repaired, and cutting the
   expect((await file.audit({ full: true })).ok).toBe(true)
 })
 
+describe('a span with two separate losses', () => {
+  async function ruined() {
+    const { store, data, file } = await stored(200 * BLOCK, SMALL)
+    const { blocks } = await secretsOf(store)
+    const damage = [...new Set([blocks[3], blocks[90], ...blocks[3].group.parity, ...blocks[90].group.parity])]
+    store.flip(damage)
+    expect((await file.repair()).lost).toHaveLength(2)
+    return { store, data, file, damage }
+  }
+
+  test('is made whole with zeros, on request', async () => {
+    const { data, file } = await ruined()
+    await expect(file.cut(3 * BLOCK, BLOCK)).rejects.toMatchObject({ code: 'DATA_LOST' })
+    const lost = [3, 90].map((block) => ({ offset: block * BLOCK, length: BLOCK }))
+    expect(await file.repair({ zeroLost: true })).toMatchObject({ ok: true, lost })
+    for (const { offset } of lost) data.fill(0, offset, offset + BLOCK)
+    expect(same(await file.read(), data)).toBe(true)
+    expect((await file.audit({ full: true })).ok).toBe(true)
+  })
+
+  test('is not trusted if they come back, since the store knows them, until it has been reshuffled', async () => {
+    const { store, data, file, damage } = await ruined()
+    store.flip(damage)
+    expect(await file.audit()).toMatchObject({ ok: true, risk: 1 })
+    expect(await file.repair()).toMatchObject({ ok: true, lost: [] })
+    expect((await file.audit()).risk).toBeLessThan(SMALL.sigma)
+    expect(damage.filter(({ name }) => store.objects.has(name))).toEqual([])
+    expect(same(await file.read(), data)).toBe(true)
+  })
+})
+
 test('an edit that meets damage repairs it first', async () => {
   const { store, data, file } = await stored(200 * BLOCK, SMALL)
   const { blocks } = await secretsOf(store)
