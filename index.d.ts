@@ -6,17 +6,6 @@ export declare class BlsKey {
   encode(): Uint8Array
 }
 
-/** A linear map from shards to shards. Its methods take the inputs and then the outputs, in one list. */
-export declare class ShardMap {
-  /** The map from the shards `sources` of the code on `points` to its shards `targets`. */
-  constructor(points: Uint8Array, sources: Array<number>, targets: Array<number>)
-  apply(shards: Array<Uint8Array>): void
-  /** Whether the outputs already hold what `apply` would write. */
-  holds(shards: Array<Uint8Array>): boolean
-  /** `apply` off the event loop, on shards that lie end to end in a buffer that no user code can reach. */
-  applyPacked(shards: Uint8Array): Promise<void>
-}
-
 /** XORs a row's masks into `blocks`, which are those of the columns from `first_column` on. */
 export declare function addMasks(key: Uint8Array, row: number, firstColumn: number, blocks: Array<Uint8Array>): void
 
@@ -79,6 +68,9 @@ export declare function blsTag(seed: Uint8Array, blockBytes: number, names: Uint
 /** Whether each claim holds under the key at the same index. */
 export declare function blsVerify(samples: Array<BlsSample>, keys: Array<BlsKey>, claims: Array<BlsClaim>, seed: Uint8Array): Promise<boolean[]>
 
+/** Throws as `fillShards` would, and writes nothing. */
+export declare function checkShards(shards: Uint8Array[], data: number, points: Uint8Array, wanted: Uint8Array): void
+
 /** Writes a round's α, then its permutation key, to the 48 bytes of `output`. */
 export declare function deriveRound(seed: Uint8Array, round: number, output: Uint8Array): void
 
@@ -86,6 +78,12 @@ export declare function deriveRound(seed: Uint8Array, round: number, output: Uin
 export declare function drawSample(permutationKey: Uint8Array, slots: number, output: Uint32Array): void
 
 export declare function encodeRows(job: RowEncoding): void
+
+/** `fillShards` off the event loop. `packed` holds the sources and then the targets, and no user code may reach it. */
+export declare function fillPacked(packed: Uint8Array, data: number, points: Uint8Array, wanted: Uint8Array): Promise<void>
+
+/** Fills the shards that `wanted` marks with a non-zero byte, from the first `data` of the others. */
+export declare function fillShards(shards: Uint8Array[], data: number, points: Uint8Array, wanted: Uint8Array): void
 
 export declare function fingerprint(key: Uint8Array, blocks: Uint8Array, blockBytes: number, output: Uint8Array): void
 
@@ -139,6 +137,9 @@ export interface RowEncoding {
   columns: Array<Uint8Array>
   fingerprints: Uint8Array
 }
+
+/** Whether `fillShards` would change nothing. */
+export declare function shardsAgree(shards: Uint8Array[], data: number, points: Uint8Array, wanted: Uint8Array): boolean
 
 /** The instruction set in use. Throws if `TALLYSTICK_SIMD` names one that cannot be used. */
 export declare function simdLevel(): string

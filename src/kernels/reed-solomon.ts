@@ -1,78 +1,116 @@
-import type { ShardMap } from '../../index.js'
-import { at, checkBytes, checkInteger, invalid } from '../common/check.js'
+import { isUint8Array } from 'node:util/types'
+import { checkBytes, checkInteger, invalid } from '../common/check.js'
 import { TallystickError } from '../common/errors.js'
 import { addon } from './addon.js'
-import { native } from './level.js'
+import { fillInBackground } from './background.js'
+import { native, simdLevel } from './level.js'
+
+const MAX_SHARDS = 256
 
 export interface ReedSolomonOptions {
-  /** One distinct byte for each shard. The default, 0, 1, 2 and so on, gives the parity of most other libraries. */
+  /** One distinct byte for each shard. The default, 0, 1, 2 and so on, gives the parity of klauspost/reedsolomon. */
   readonly points?: Uint8Array | readonly number[]
 }
 
-interface Plan {
-  readonly map: ShardMap
-  readonly order: readonly number[]
+function checkPoints(points: ReedSolomonOptions['points'], count: number): Uint8Array {
+  if (points === undefined) return Uint8Array.from({ length: count }, (_, index) => index)
+  if (!Array.isArray(points) && !isUint8Array(points)) throw invalid('points', 'an array of bytes', points)
+  if (points.length !== count) throw invalid('The number of points', `${count}, one for each shard`, points.length)
+  const copy = Uint8Array.from({ length: count }, (_, index) => checkInteger(`points[${index}]`, points[index], 0, 255))
+  const repeated = copy.find((point, index) => copy.indexOf(point) < index)
+  if (repeated === undefined) return copy
+  throw new TallystickError('INVALID_ARGUMENT', `points must all differ, but ${repeated} occurs twice.`)
 }
 
-/** A systematic Reed-Solomon code over GF(2^8): any `dataShards` of its shards give the others. */
+/**
+ * A systematic Reed-Solomon code over GF(2^8): any `dataShards` of its shards give the others.
+ * Each method takes all the shards, data first. They have one length, and none that is written may overlap another.
+ */
 export class ReedSolomon {
-  readonly dataShards: number
-  readonly parityShards: number
+  readonly #data: number
   readonly #points: Uint8Array
-  readonly #encoder: Plan
+  /** A 1 for each parity shard. */
+  readonly #parity: Uint8Array
+  /** A 1 for each shard that the current call refills. Reused, since a new array is slow to cross into the addon. */
+  readonly #missing: Uint8Array
 
   constructor(dataShards: number, parityShards: number, options: ReedSolomonOptions = {}) {
-    this.dataShards = checkInteger('dataShards', dataShards, 1, 256)
-    this.parityShards = checkInteger('parityShards', parityShards, 0, 256 - dataShards)
-    const all = Array.from({ length: dataShards + parityShards }, (_, index) => index)
-    this.#points = Uint8Array.from(options.points ?? all)
-    this.#encoder = this.#plan(all.slice(dataShards))
+    this.#data = checkInteger('dataShards', dataShards, 1, MAX_SHARDS)
+    const count = dataShards + checkInteger('parityShards', parityShards, 0, MAX_SHARDS - dataShards)
+    if (typeof options !== 'object' || options === null || Symbol.iterator in options) {
+      throw invalid('options', 'of the form { points }', options)
+    }
+    this.#points = checkPoints(options.points, count)
+    this.#parity = new Uint8Array(count).fill(1, dataShards)
+    this.#missing = new Uint8Array(count)
+    simdLevel()
   }
 
+  get dataShards(): number {
+    return this.#data
+  }
+
+  get parityShards(): number {
+    return this.#points.length - this.#data
+  }
+
+  /** Fills the parity shards from the data shards. */
   encode(shards: readonly Uint8Array[]): void {
-    native(() => this.#encoder.map.apply(this.#pick(shards, this.#encoder)))
+    const list = this.#list(shards)
+    native(() => addon.fillShards(list, this.#data, this.#points, this.#parity))
   }
 
+  /** Refills the shards whose indices are in `missing`, from the first `dataShards` of the others, which it trusts. */
   reconstruct(shards: readonly Uint8Array[], missing: readonly number[]): void {
-    const plan = this.#plan(missing)
-    native(() => plan.map.apply(this.#pick(shards, plan)))
+    const list = this.#list(shards)
+    const wanted = this.#mark(missing)
+    native(() => addon.fillShards(list, this.#data, this.#points, wanted))
   }
 
+  /** Whether the parity shards match the data shards. */
   verify(shards: readonly Uint8Array[]): boolean {
-    return native(() => this.#encoder.map.holds(this.#pick(shards, this.#encoder)))
+    const list = this.#list(shards)
+    return native(() => addon.shardsAgree(list, this.#data, this.#points, this.#parity))
   }
 
+  /** `encode`, off the event loop. Leave the shards alone until it settles. */
   async encodeAsync(shards: readonly Uint8Array[]): Promise<void> {
-    await this.#applyAsync(shards, this.#encoder)
+    await fillInBackground(this.#list(shards), this.#data, this.#points, this.#parity)
   }
 
+  /** `reconstruct`, off the event loop. Leave the shards alone until it settles. */
   async reconstructAsync(shards: readonly Uint8Array[], missing: readonly number[]): Promise<void> {
-    await this.#applyAsync(shards, this.#plan(missing))
+    await fillInBackground(this.#list(shards), this.#data, this.#points, this.#mark(missing).slice())
   }
 
-  async #applyAsync(shards: readonly Uint8Array[], plan: Plan): Promise<void> {
-    const picked = this.#pick(shards, plan)
-    const { length } = at(picked, 0)
-    if (length === 0) return
-    const packed = new Uint8Array(picked.length * length)
-    for (const [index, shard] of picked.entries()) packed.set(checkBytes('A shard', shard, length), index * length)
-    await plan.map.applyPacked(packed)
-    for (let index = this.dataShards; index < picked.length; index++) {
-      at(picked, index).set(packed.subarray(index * length, (index + 1) * length))
+  /** A plain copy of the list, so that none of the caller's code can run once the addon has it. */
+  #list(shards: readonly Uint8Array[]): Uint8Array[] {
+    const count = this.#points.length
+    if (!Array.isArray(shards)) throw invalid('shards', 'an array of Uint8Arrays', shards)
+    if (shards.length !== count) throw invalid('The number of shards', `${count}`, shards.length)
+    const list: Uint8Array[] = []
+    for (let index = 0; index < count; index++) {
+      const shard: unknown = shards[index]
+      list.push(isUint8Array(shard) ? shard : checkBytes(`shards[${index}]`, shard))
     }
+    return list
   }
 
-  #pick(shards: readonly Uint8Array[], plan: Plan): Uint8Array[] {
-    if (shards.length !== this.#points.length) throw invalid('shards', `${this.#points.length} shards`, shards.length)
-    return plan.order.map((index) => checkBytes('A shard', shards[index]))
-  }
-
-  #plan(missing: readonly number[]): Plan {
-    if (missing.length > this.parityShards) throw new TallystickError('DATA_LOST', 'Too many shards are missing.')
-    const sources = [...this.#points.keys()].filter((index) => !missing.includes(index)).slice(0, this.dataShards)
-    return {
-      map: native(() => new addon.ShardMap(this.#points, sources, [...missing])),
-      order: [...sources, ...missing],
+  #mark(missing: readonly number[]): Uint8Array {
+    const count = this.#points.length
+    if (!Array.isArray(missing)) throw invalid('missing', 'an array of indices', missing)
+    const length = checkInteger('The length of missing', missing.length, 0, MAX_SHARDS)
+    // A getter could call this object again, so the indices are all read before the marks change.
+    const indices: number[] = []
+    for (let i = 0; i < length; i++) indices.push(checkInteger('A missing index', missing[i], 0, count - 1))
+    const marks = this.#missing.fill(0)
+    let lost = 0
+    for (const index of indices) {
+      if (marks[index] === 0) lost++
+      marks[index] = 1
     }
+    if (lost <= this.parityShards) return marks
+    const reason = `${lost} shards are missing, and a ${this.#data}+${this.parityShards} code can rebuild at most`
+    throw new TallystickError('DATA_LOST', `${reason} ${this.parityShards}.`)
   }
 }

@@ -1,71 +1,20 @@
-//! Reed-Solomon, aggregates and fingerprints.
+//! Multiples, aggregates and fingerprints.
 
 use napi::Result;
 use napi::bindgen_prelude::{AsyncTask, Uint8Array};
 use napi_derive::napi;
-use tallystick_field::{Element, Fingerprinter, Level, Matrix, ReedSolomon, combine, mul, pow};
+use tallystick_field::{Element, Fingerprinter, Level, Matrix, combine, mul, pow, powers};
 
-use crate::edge::{ensure, fixed, invalid, writable, writable_one};
+use crate::edge::{ensure, fixed, invalid, writable_one};
 use crate::job::{Job, spawn};
+
+/// The blocks whose weights `aggregate` holds at a time, which bounds its memory.
+const BATCH_BLOCKS: usize = 4096;
 
 /// The instruction set in use. Throws if `TALLYSTICK_SIMD` names one that cannot be used.
 #[napi(catch_unwind)]
 pub fn simd_level() -> Result<&'static str> {
     Level::chosen().map(Level::name).map_err(invalid)
-}
-
-/// A linear map from shards to shards. Its methods take the inputs and then the outputs, in one list.
-#[napi]
-pub struct ShardMap(Matrix);
-
-#[napi]
-impl ShardMap {
-    /// The map from the shards `sources` of the code on `points` to its shards `targets`.
-    #[napi(constructor, catch_unwind)]
-    pub fn new(points: Uint8Array, sources: Vec<u32>, targets: Vec<u32>) -> Result<Self> {
-        let indices = |list: Vec<u32>| list.into_iter().map(|index| index as usize).collect::<Vec<_>>();
-        let parity = points.len().saturating_sub(sources.len());
-        let code = ReedSolomon::new(sources.len(), parity, Some(&points)).map_err(invalid)?;
-        code.decoder(&indices(sources), &indices(targets)).map(Self).map_err(invalid)
-    }
-
-    #[napi(catch_unwind)]
-    pub fn apply(&self, mut shards: Vec<Uint8Array>) -> Result<()> {
-        self.check(&shards)?;
-        let (inputs, outputs) = shards.split_at_mut(self.0.inputs());
-        let inputs: Vec<&[u8]> = inputs.iter().map(|input| &input[..]).collect();
-        self.0.apply(&inputs, &mut writable(outputs, &inputs)?);
-        Ok(())
-    }
-
-    /// Whether the outputs already hold what `apply` would write.
-    #[napi(catch_unwind)]
-    pub fn holds(&self, shards: Vec<Uint8Array>) -> Result<bool> {
-        self.check(&shards)?;
-        let shards: Vec<&[u8]> = shards.iter().map(|shard| &shard[..]).collect();
-        let (inputs, outputs) = shards.split_at(self.0.inputs());
-        Ok(self.0.gives(inputs, outputs))
-    }
-
-    /// `apply` off the event loop, on shards that lie end to end in a buffer that no user code can reach.
-    #[napi(catch_unwind, ts_return_type = "Promise<void>")]
-    pub fn apply_packed(&self, mut shards: Uint8Array) -> Result<AsyncTask<Job<()>>> {
-        let matrix = self.0.clone();
-        let count = matrix.inputs() + matrix.outputs();
-        ensure(!shards.is_empty() && shards.len().is_multiple_of(count), "shards must have equal lengths")?;
-        Ok(spawn(move || {
-            let length = shards.len() / count;
-            let (inputs, outputs) = writable_one(&mut shards, &[])?.split_at_mut(matrix.inputs() * length);
-            let inputs: Vec<&[u8]> = inputs.chunks(length).collect();
-            matrix.apply(&inputs, &mut outputs.chunks_mut(length).collect::<Vec<_>>());
-            Ok(())
-        }))
-    }
-
-    fn check(&self, shards: &[Uint8Array]) -> Result<()> {
-        ensure(shards.len() == self.0.inputs() + self.0.outputs(), "wrong number of shards")?;
-        ensure(shards.iter().all(|shard| shard.len() == shards[0].len()), "shards must have equal lengths")
-    }
 }
 
 #[napi(catch_unwind)]
@@ -82,13 +31,14 @@ fn block_count(blocks: &[u8], block_bytes: usize) -> Result<usize> {
     Ok(blocks.len() / block_bytes)
 }
 
-fn add_aggregate(alpha: &Element, positions: impl Iterator<Item = u64>, blocks: &[u8], output: &mut [u8]) {
-    let mut last = (0, pow(alpha, 0));
-    let weights = positions.map(|at| {
-        last = (at, if at > last.0 { mul(&last.1, &pow(alpha, at - last.0)) } else { pow(alpha, at) });
-        last.1
-    });
-    combine(&weights.collect::<Vec<_>>(), &blocks.chunks(output.len()).collect::<Vec<_>>(), output);
+/// α^position for each position, from a table of the low bits' powers and one of the high bits'.
+fn weights_at(alpha: &Element, positions: &[u32]) -> Vec<Element> {
+    let top = positions.iter().max().map_or(0, |&top| top as usize);
+    let step = top.isqrt() + 1;
+    let from_one = |base: &Element| [vec![pow(base, 0)], powers(base, step)].concat();
+    let low = from_one(alpha);
+    let high = from_one(&low[step]);
+    positions.iter().map(|&at| mul(&low[at as usize % step], &high[at as usize / step])).collect()
 }
 
 /// Adds the aggregate of `blocks` to `output`, which is one block long.
@@ -96,7 +46,16 @@ fn add_aggregate(alpha: &Element, positions: impl Iterator<Item = u64>, blocks: 
 pub fn aggregate(alpha: Uint8Array, blocks: Uint8Array, mut output: Uint8Array) -> Result<()> {
     let alpha = fixed("alpha", &alpha)?;
     let count = block_count(&blocks, output.len())?;
-    add_aggregate(&alpha, 1..=count as u64, &blocks, writable_one(&mut output, &[&blocks])?);
+    let output = writable_one(&mut output, &[&blocks])?;
+    let mut weights = powers(&alpha, count.min(BATCH_BLOCKS));
+    let leap = pow(&alpha, BATCH_BLOCKS as u64);
+    for (index, batch) in blocks.chunks(output.len().saturating_mul(BATCH_BLOCKS)).enumerate() {
+        if index > 0 {
+            weights.iter_mut().for_each(|weight| *weight = mul(weight, &leap));
+        }
+        let batch: Vec<&[u8]> = batch.chunks(output.len()).collect();
+        combine(&weights[..batch.len()], &batch, output);
+    }
     Ok(())
 }
 
@@ -111,8 +70,8 @@ pub fn aggregate_at(
     let alpha = fixed("alpha", &alpha)?;
     ensure(block_count(&blocks, output.len())? == positions.len(), "each block needs one position")?;
     Ok(spawn(move || {
-        let positions = positions.iter().map(|&position| position.into());
-        add_aggregate(&alpha, positions, &blocks, writable_one(&mut output, &[&blocks])?);
+        let terms: Vec<&[u8]> = blocks.chunks(output.len()).collect();
+        combine(&weights_at(&alpha, &positions), &terms, writable_one(&mut output, &[&blocks])?);
         Ok(())
     }))
 }

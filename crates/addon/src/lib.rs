@@ -6,4 +6,5 @@ pub mod files;
 pub mod job;
 pub mod kernels;
 pub mod robust;
+pub mod shards;
 pub mod tokens;

@@ -1,7 +1,7 @@
 //! F = GF(2^8), with the polynomial 0x11D.
 
 /// The product by x, which generates the field.
-pub(crate) const fn double(a: u8) -> u8 {
+const fn double(a: u8) -> u8 {
     (a << 1) ^ ((a >> 7) * 0x1D)
 }
 
@@ -21,8 +21,17 @@ pub const fn gf_mul(a: u8, b: u8) -> u8 {
     PRODUCTS[a as usize][b as usize]
 }
 
-/// The inverse of `a`, which is a^254. Zero gives zero.
+static INVERSES: [u8; 256] = {
+    let mut inverses = [0; 256];
+    let (mut up, mut down) = (1, 1);
+    while inverses[up as usize] == 0 {
+        inverses[up as usize] = down;
+        (up, down) = (double(up), gf_mul(down, 0x8E)); // 0x8E is 1/x.
+    }
+    inverses
+};
+
+/// The inverse of `a`. Zero gives zero.
 pub fn gf_inv(a: u8) -> u8 {
-    let a127 = (0..6).fold(a, |power, _| gf_mul(gf_mul(power, power), a));
-    gf_mul(a127, a127)
+    INVERSES[usize::from(a)]
 }

@@ -7,14 +7,17 @@ mod byte;
 mod error;
 mod extension;
 mod fingerprint;
-mod level;
+mod kernel;
 mod matrix;
 mod reed_solomon;
+mod self_check;
+#[cfg(test)]
+mod tests;
 
 pub use byte::{gf_inv, gf_mul};
 pub use error::Error;
 pub use extension::{Element, combine, combine_elements, mul, pow, powers};
 pub use fingerprint::Fingerprinter;
-pub use level::Level;
+pub use kernel::Level;
 pub use matrix::Matrix;
 pub use reed_solomon::ReedSolomon;

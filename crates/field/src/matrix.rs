@@ -1,6 +1,10 @@
 //! Matrices over GF(2^8), applied to byte slices.
 
-use crate::{gf_inv, gf_mul};
+use crate::kernel::product::Prepared;
+use crate::{Level, gf_inv, gf_mul};
+
+/// The bytes of each output that `gives` computes and compares at a time.
+const COMPARE_BYTES: usize = 4 << 10;
 
 /// A linear map from `inputs` slices to `outputs` slices, byte by byte.
 #[derive(Clone, Debug)]
@@ -8,13 +12,15 @@ pub struct Matrix {
     outputs: usize,
     inputs: usize,
     coefficients: Vec<u8>,
+    prepared: Prepared,
 }
 
 impl Matrix {
     /// `coefficients` has a row of `inputs` bytes for each output.
     pub fn new(outputs: usize, inputs: usize, coefficients: &[u8]) -> Self {
         assert_eq!(coefficients.len(), outputs * inputs, "wrong number of coefficients");
-        Self { outputs, inputs, coefficients: coefficients.to_vec() }
+        let prepared = Prepared::new(Level::current(), outputs, inputs, |row, i| coefficients[row * inputs + i]);
+        Self { outputs, inputs, coefficients: coefficients.to_vec(), prepared }
     }
 
     pub fn outputs(&self) -> usize {
@@ -32,26 +38,25 @@ impl Matrix {
 
     /// Overwrites the outputs with the product.
     pub fn apply(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-        outputs.iter_mut().for_each(|output| output.fill(0));
-        self.apply_add(inputs, outputs);
+        self.prepared.apply(inputs, outputs, false);
     }
 
     /// Adds the product to the outputs.
     pub fn apply_add(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-        assert_eq!((outputs.len(), inputs.len()), (self.outputs, self.inputs));
-        for (row, output) in outputs.iter_mut().enumerate() {
-            for (input, &c) in inputs.iter().zip(&self.coefficients[row * self.inputs..]) {
-                assert_eq!(input.len(), output.len());
-                output.iter_mut().zip(*input).for_each(|(o, &x)| *o ^= gf_mul(c, x));
-            }
-        }
+        self.prepared.apply(inputs, outputs, true);
     }
 
     /// Whether `apply` would leave the outputs as they are.
     pub fn gives(&self, inputs: &[&[u8]], outputs: &[&[u8]]) -> bool {
-        let mut copies: Vec<Vec<u8>> = outputs.iter().map(|output| output.to_vec()).collect();
-        self.apply(inputs, &mut copies.iter_mut().map(|copy| &mut copy[..]).collect::<Vec<_>>());
-        copies == outputs
+        let length = outputs.first().or(inputs.first()).map_or(0, |slice| slice.len());
+        assert!(inputs.iter().chain(outputs).all(|slice| slice.len() == length), "slices of unequal length");
+        let mut scratch = vec![0; outputs.len() * length.min(COMPARE_BYTES)];
+        (0..length).step_by(COMPARE_BYTES).all(|at| {
+            let count = COMPARE_BYTES.min(length - at);
+            let mut products: Vec<&mut [u8]> = scratch.chunks_mut(count).take(outputs.len()).collect();
+            self.apply(&inputs.iter().map(|input| &input[at..at + count]).collect::<Vec<_>>(), &mut products);
+            products.iter().zip(outputs).all(|(product, output)| **product == output[at..at + count])
+        })
     }
 
     /// The inverse, by Gauss-Jordan elimination, if the matrix is square and has one.

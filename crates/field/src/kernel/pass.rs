@@ -1,0 +1,233 @@
+//! One pass of a matrix product: a few outputs stay in registers while each input is read once.
+
+use std::array::from_fn;
+use std::ops::Range;
+
+use super::{LINE_BYTES, Level, MAX_VECTOR_BYTES, Multiplier, Task, Vector, prefetch};
+
+/// With two vectors of each, this many outputs fill half of AVX2's registers.
+pub const MAX_ROWS: usize = 4;
+/// The inputs of an unrolled pass. Shards often lie a multiple of 4 KiB apart and so share the eight ways of one set
+/// of the first cache: reading many at once has each evict the others.
+pub const MAX_COLUMNS: usize = 6;
+const PREFETCH_BYTES: usize = 384;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Mode {
+    Store,
+    Add,
+    /// `Store`, where every row sums to one, as in any interpolation. Then Σ c_i·x_i = x_0 + Σ c_i·(x_i + x_0), and
+    /// the first column needs no multiplication.
+    Pivot,
+}
+
+/// There are 1 to `MAX_ROWS` outputs, and a constant for each input and output. All slices have one length, which is
+/// at least a vector and includes `range`.
+pub struct Pass<'a, 'b> {
+    pub constants: &'a [u64],
+    pub inputs: &'a [&'a [u8]],
+    pub outputs: &'a mut [&'b mut [u8]],
+    pub range: Range<usize>,
+    pub mode: Mode,
+}
+
+impl Pass<'_, '_> {
+    /// The pass must be as described above, with constants in the form of `level`.
+    pub unsafe fn run(self, level: Level) {
+        match self.outputs.len() {
+            1 => level.run(Rows::<1>(self)),
+            2 => level.run(Rows::<2>(self)),
+            3 => level.run(Rows::<3>(self)),
+            _ => level.run(Rows::<4>(self)),
+        }
+    }
+}
+
+/// A pass with `R` outputs.
+struct Rows<'a, 'b, const R: usize>(Pass<'a, 'b>);
+
+impl<const R: usize> Task for Rows<'_, '_, R> {
+    #[inline(always)]
+    unsafe fn run<M: Multiplier>(self) {
+        // SAFETY: the caller vouches for the CPU.
+        unsafe { self.0.rows::<M, R>() }
+    }
+}
+
+/// `U` consecutive vectors of each of `R` outputs.
+type Sums<M, const R: usize, const U: usize> = [[<M as Multiplier>::Vector; U]; R];
+
+/// Every method needs the CPU for `M`, and `R` to be the number of outputs.
+impl Pass<'_, '_> {
+    #[inline(always)]
+    unsafe fn rows<M: Multiplier, const R: usize>(mut self) {
+        let (bytes, length) = (M::Vector::BYTES, self.outputs[0].len());
+        let targets: [*mut u8; R] = from_fn(|row| self.outputs[row].as_mut_ptr());
+        // SAFETY: each step stays within `range`, except that the last reads a whole vector within `length`.
+        unsafe {
+            match self.inputs.len() {
+                _ if !M::UNROLLED => {}
+                1 => self.columns::<M, R, 1>(targets),
+                2 => self.columns::<M, R, 2>(targets),
+                3 => self.columns::<M, R, 3>(targets),
+                4 => self.columns::<M, R, 4>(targets),
+                5 => self.columns::<M, R, 5>(targets),
+                6 => self.columns::<M, R, 6>(targets),
+                _ => {}
+            }
+            let Range { start: mut at, end } = self.range;
+            while at + 2 * bytes <= end {
+                store::<M, R, 2>(self.sums::<M, R, 2>(targets, at), targets, at);
+                at += 2 * bytes;
+            }
+            while at < end {
+                let (from, count) = (at.min(length - bytes), bytes.min(end - at));
+                let sums = self.sums::<M, R, 1>(targets, from);
+                if count == bytes {
+                    store::<M, R, 1>(sums, targets, at);
+                } else {
+                    for row in 0..R {
+                        let mut spare = [0; MAX_VECTOR_BYTES];
+                        sums[row][0].store(spare.as_mut_ptr());
+                        targets[row].add(at).copy_from_nonoverlapping(spare.as_ptr().add(at - from), count);
+                    }
+                }
+                at += count;
+            }
+        }
+    }
+
+    /// The new contents of the outputs at `at`, for any number of inputs.
+    #[inline(always)]
+    unsafe fn sums<M: Multiplier, const R: usize, const U: usize>(
+        &self,
+        targets: [*mut u8; R],
+        at: usize,
+    ) -> Sums<M, R, U> {
+        // SAFETY: the caller keeps the vectors within the slices, and each input has `R` constants.
+        unsafe {
+            let mut sums = start::<M, R, U>(self.mode, targets, at);
+            for (column, input) in self.inputs.iter().enumerate() {
+                let constants = self.constants.as_ptr().add(column * R * M::WORDS);
+                accumulate::<M, R, U>(&mut sums, constants, load(input.as_ptr().add(at)));
+            }
+            sums
+        }
+    }
+
+    #[inline(always)]
+    unsafe fn columns<M: Multiplier, const R: usize, const N: usize>(&mut self, targets: [*mut u8; R]) {
+        // SAFETY: the caller's promises are passed on.
+        unsafe {
+            if R <= 3 && self.mode == Mode::Pivot {
+                self.unrolled::<M, R, N, true>(targets);
+            } else {
+                self.unrolled::<M, R, N, false>(targets);
+            }
+        }
+    }
+
+    /// The hot loop, for exactly `N` inputs. It takes pairs of vectors off the front of `range`.
+    #[inline(always)]
+    unsafe fn unrolled<M: Multiplier, const R: usize, const N: usize, const PIVOT: bool>(
+        &mut self,
+        targets: [*mut u8; R],
+    ) {
+        let step = 2 * M::Vector::BYTES;
+        let sources: [*const u8; N] = from_fn(|column| self.inputs[column].as_ptr());
+        let (constants, mode, Range { start: mut at, end }) = (self.constants.as_ptr(), self.mode, self.range.clone());
+        while at + step <= end {
+            // SAFETY: the vectors lie within `range`, and each input has `R` constants.
+            unsafe {
+                for line in 0..step.div_ceil(LINE_BYTES) {
+                    let ahead = at + PREFETCH_BYTES + line * LINE_BYTES;
+                    sources.iter().for_each(|source| prefetch(source.wrapping_add(ahead)));
+                    targets.iter().for_each(|target| prefetch(target.wrapping_add(ahead)));
+                }
+                let pivot: [M::Vector; 2] = load(sources[0].add(at));
+                let mut sums = if PIVOT { [pivot; R] } else { start::<M, R, 2>(mode, targets, at) };
+                // The compiler would leave a loop of this size rolled.
+                macro_rules! take {
+                    ($($column:literal)*) => {$(
+                        if let Some(source) = sources.get($column) && !(PIVOT && $column == 0) {
+                            let [a, b]: [M::Vector; 2] = load(source.add(at));
+                            let input = if PIVOT { [a.xor(pivot[0]), b.xor(pivot[1])] } else { [a, b] };
+                            accumulate::<M, R, 2>(&mut sums, constants.add($column * R * M::WORDS), input);
+                            // Two products at a time, so that AVX-512 can add both in one instruction.
+                            if matches!($column, 1 | 3) {
+                                for row in 0..R {
+                                    sums[row] = [sums[row][0].settle(), sums[row][1].settle()];
+                                }
+                            }
+                        }
+                    )*};
+                }
+                take!(0 1 2 3 4 5);
+                store::<M, R, 2>(sums, targets, at);
+            }
+            at += step;
+        }
+        self.range.start = at;
+    }
+}
+
+#[inline(always)]
+unsafe fn load<V: Vector, const U: usize>(from: *const u8) -> [V; U] {
+    // SAFETY: the caller vouches for the CPU and for `U` vectors.
+    unsafe {
+        let mut vectors = [V::zero(); U];
+        for (index, vector) in vectors.iter_mut().enumerate() {
+            *vector = V::load(from.add(index * V::BYTES));
+        }
+        vectors
+    }
+}
+
+#[inline(always)]
+unsafe fn start<M: Multiplier, const R: usize, const U: usize>(
+    mode: Mode,
+    targets: [*mut u8; R],
+    at: usize,
+) -> Sums<M, R, U> {
+    // SAFETY: the caller vouches for the CPU and for `U` vectors of each target.
+    unsafe {
+        let mut sums = [[M::Vector::zero(); U]; R];
+        if mode == Mode::Add {
+            for row in 0..R {
+                sums[row] = load(targets[row].add(at));
+            }
+        }
+        sums
+    }
+}
+
+#[inline(always)]
+unsafe fn accumulate<M: Multiplier, const R: usize, const U: usize>(
+    sums: &mut Sums<M, R, U>,
+    constants: *const u64,
+    input: [M::Vector; U],
+) {
+    // SAFETY: the caller vouches for the CPU and for `R` constants.
+    unsafe {
+        let mut operands = [M::operand(input[0]); U];
+        for u in 1..U {
+            operands[u] = M::operand(input[u]);
+        }
+        for (row, sums) in sums.iter_mut().enumerate() {
+            let factor = M::factor(constants.add(row * M::WORDS));
+            for u in 0..U {
+                sums[u] = M::mul_add(sums[u], factor, operands[u]);
+            }
+        }
+    }
+}
+
+#[inline(always)]
+unsafe fn store<M: Multiplier, const R: usize, const U: usize>(sums: Sums<M, R, U>, targets: [*mut u8; R], at: usize) {
+    for (vectors, target) in sums.iter().zip(targets) {
+        for (index, vector) in vectors.iter().enumerate() {
+            // SAFETY: the caller vouches for the CPU and for `U` vectors of each target.
+            unsafe { vector.store(target.add(at + index * M::Vector::BYTES)) };
+        }
+    }
+}
