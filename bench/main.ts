@@ -6,7 +6,7 @@ import { simdLevel } from 'tallystick/kernels'
 import { progress, type Section, type Suite, versionOf } from './harness.js'
 
 const SUITES = new Map<string, () => Promise<Suite>>([
-  // One line for each suite.
+  ['kernels', () => import('./kernels.js')],
   ['protocol', () => import('./protocol.js')],
   ['public-audit', () => import('./public-audit.js')],
 ])
