@@ -107,7 +107,7 @@ async function allStores(quick: boolean): Promise<Section> {
   const rows: string[][] = []
   for (const { run, ...rest } of cases) {
     const contestants = [1, COLUMNS].map((count) => ({ ...rest, run: () => run(count) }))
-    const [one = Number.NaN, all = Number.NaN] = await alternate(contestants, { rounds: quick ? 1 : 7 })
+    const [one = Number.NaN, all = Number.NaN] = await alternate(contestants, { rounds: quick ? 1 : 9, turnMs: 150 })
     rows.push([rest.name, ms(one), ms(all), ratio(all / one)])
   }
   return {
@@ -137,10 +137,10 @@ async function answers(count: number, owners: number, sectors: number, samples: 
   return pairs
 }
 
-async function batches(title: string, pairs: readonly [Audit, Audit][]): Promise<Section> {
+async function batches(title: string, pairs: readonly [Audit, Audit][], percents: number[]): Promise<Section> {
   const spread = [...pairs.keys()].filter((index) => index % 5 === 0)
   const rows: string[][] = []
-  for (const percent of [0, 1, 5, 10, 20]) {
+  for (const percent of percents) {
     const count = Math.round((pairs.length * percent) / 100)
     const bad = Array.from({ length: count }, (_, i) => spread[Math.floor((i * spread.length) / count)])
     const audits = pairs.map(([good, damaged], index) => (bad.includes(index) ? damaged : good))
@@ -161,17 +161,27 @@ async function batches(title: string, pairs: readonly [Audit, Audit][]): Promise
 
 export async function run({ quick, wants }: Settings): Promise<Section[]> {
   const count = quick ? 32 : 256
-  const batch = (label: string, owners: number, sectors: number, samples: number) => async (): Promise<Section> => ({
-    ...(await batches(`Public audits: ${count} proofs, ${label}`, await answers(count, owners, sectors, samples))),
+  const batch = async (
+    label: string,
+    owners: number,
+    sectors: number,
+    samples: number,
+    percents = [0, 1, 5, 10, 20],
+  ): Promise<Section> => ({
+    ...(await batches(
+      `Public audits: ${count} proofs ${label}`,
+      await answers(count, owners, sectors, samples),
+      percents,
+    )),
     note: `Each proves ${samples} blocks of ${sectors * 31} bytes. Hashing their names costs the same either way.`,
   })
   const cases: [string, () => Promise<Section>][] = [
     ['tagging', () => tagging(quick)],
     ['single audit', () => oneAudit(quick)],
     ['all stores', () => allStores(quick)],
-    ['batch small owners', batch('of small files of as many owners', count, 10, 10)],
-    ['batch small files', batch('of small files of one owner', 1, 1058, 10)],
-    ['batch full', batch('of as many owners, at 460 samples', count, 10, quick ? 46 : 460)],
+    ['batch owners', () => batch('for small files of as many owners', count, 10, 10)],
+    ['batch files', () => batch('for small files of one owner', 1, 1058, 10, [0, 5, 20])],
+    ['batch full', () => batch('of as many owners, at full samples', count, 10, quick ? 46 : 460, [0, 20])],
   ]
   const sections: Section[] = []
   for (const [name, measure] of cases.filter(([name]) => wants(name))) {
