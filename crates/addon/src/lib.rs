@@ -7,4 +7,5 @@ pub mod job;
 pub mod kernels;
 pub mod robust;
 pub mod shards;
+pub mod rows;
 pub mod tokens;

@@ -58,6 +58,14 @@ impl Cipher {
         self.0.open_in_place(place.nonce(), Aad::empty(), sealed).is_ok()
     }
 
+    /// `open`, leaving `sealed` as it is. `plain` is 16 bytes shorter.
+    #[must_use]
+    pub fn open_into(&self, place: Place, sealed: &[u8], plain: &mut [u8]) -> bool {
+        let (body, tag) = sealed.split_last_chunk::<TAG_BYTES>().expect("a sealed text ends in its tag");
+        plain.copy_from_slice(body);
+        self.0.open_in_place_separate_tag(place.nonce(), Aad::empty(), Tag::from(*tag), plain, 0..).is_ok()
+    }
+
     /// XORs the place's keystream into `bytes`: GCM's counter mode, with the tag thrown away.
     pub fn mask(&self, place: Place, bytes: &mut [u8]) {
         let _ = self.encrypt(place, bytes);

@@ -4,6 +4,7 @@ pub mod blinding;
 pub mod cipher;
 pub mod dispersal;
 pub mod robust;
+pub mod rows;
 pub mod sample;
 pub mod tokens;
 pub mod weights;
