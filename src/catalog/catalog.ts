@@ -1,0 +1,159 @@
+import { TallystickError } from '../common/errors.js'
+import { type Driver, WAY_OUT } from './driver.js'
+import { Health } from './health.js'
+import { History } from './history.js'
+import { Leases } from './leases.js'
+import {
+  type FileRecord,
+  type FileRow,
+  type FileState,
+  joinColumns,
+  readFileState,
+  splitColumns,
+  toFile,
+} from './records.js'
+import { checkTables, createTables } from './schema.js'
+import { SqliteDriver } from './sqlite.js'
+import { Tokens } from './tokens.js'
+
+const BATCH = 256
+
+export interface CatalogOptions {
+  /** A file's path, or a PostgreSQL URL. */
+  readonly location: string
+  readonly vaultId: string
+  /** The vault's id and shape, which the catalog must agree with. */
+  readonly identity: string
+  /** Makes the catalog if there is none, and accepts one that is not ready. */
+  readonly create?: boolean
+}
+
+export function isPostgresUrl(location: string): boolean {
+  return /^postgres(ql)?:\/\//i.test(location)
+}
+
+/** The owner's records. SQLite and PostgreSQL run the same statements. */
+export class Catalog {
+  readonly leases: Leases
+  readonly history: History
+  readonly tokens: Tokens
+  readonly health: Health
+  readonly driver: Driver
+
+  private constructor(driver: Driver) {
+    this.driver = driver
+    this.leases = new Leases(driver)
+    this.history = new History(driver, this.leases)
+    this.tokens = new Tokens(driver)
+    this.health = new Health(driver)
+  }
+
+  static async open({ location, vaultId, identity, create = false }: CatalogOptions): Promise<Catalog> {
+    const driver = isPostgresUrl(location)
+      ? new (await import('./postgres.js')).PostgresDriver(location, vaultId, create)
+      : new SqliteDriver(location, create)
+    try {
+      if (create) await createTables(driver, identity)
+      await checkTables(driver, identity, !create)
+      return new Catalog(driver)
+    } catch (error) {
+      await driver.close()
+      throw error
+    }
+  }
+
+  close(): Promise<void> {
+    return this.driver.close()
+  }
+
+  /** The error for a record that is not what the vault wrote. */
+  damaged(problem: string, cause?: unknown): TallystickError {
+    const message = `The catalog ${this.driver.label} is damaged: ${problem}. ${WAY_OUT}`
+    return new TallystickError('CATALOG_DAMAGED', message, { cause })
+  }
+
+  async markReady(): Promise<void> {
+    await this.driver.transaction('durable', (sql) => sql('UPDATE meta SET ready = 1'))
+  }
+
+  file(id: string): Promise<FileState | undefined> {
+    return this.driver.transaction('read', (sql) => readFileState(sql, id))
+  }
+
+  /** The live files whose names begin with `prefix`, in the order of their UTF-8 bytes. */
+  async *list(prefix: string): AsyncGenerator<FileRecord> {
+    // No UTF-8 text holds the byte 0xff.
+    const end = Buffer.concat([Buffer.from(prefix), Uint8Array.of(0xff)])
+    for (let from = Buffer.from(prefix); ; ) {
+      const rows = await this.driver.transaction('read', (sql) =>
+        sql<FileRow>(`SELECT * FROM files WHERE name >= ? AND name < ? ORDER BY name LIMIT ${BATCH}`, from, end),
+      )
+      yield* rows.map(toFile)
+      const last = rows.at(-1)?.name
+      if (!last || rows.length < BATCH) return
+      from = Buffer.concat([last, Uint8Array.of(0)])
+    }
+  }
+
+  /** Every file that ever existed, removed ones too, with the revisions that it retains. */
+  async *states(): AsyncGenerator<FileState> {
+    for (let after: string | undefined = ''; after !== undefined; ) {
+      const from: string = after
+      const states: FileState[] = await this.driver.transaction('read', async (sql) => {
+        const found: FileState[] = []
+        for (const { id } of await sql<{ id: string }>(
+          'SELECT id FROM files WHERE id > ? ORDER BY id LIMIT 64',
+          from,
+        )) {
+          const state = await readFileState(sql, id)
+          if (!state) throw this.damaged('its index of files is wrong')
+          found.push(state)
+        }
+        return found
+      })
+      yield* states
+      after = states.at(-1)?.id
+    }
+  }
+
+  async page(id: string): Promise<Uint8Array | undefined> {
+    const [row] = await this.driver.transaction('read', (sql) =>
+      sql<{ sealed: Uint8Array }>('SELECT sealed FROM pages WHERE id = ?', id),
+    )
+    return row?.sealed
+  }
+
+  async pageIds(): Promise<string[]> {
+    const rows = await this.driver.transaction('read', (sql) => sql<{ id: string }>('SELECT id FROM pages'))
+    return rows.map(({ id }) => id)
+  }
+
+  deletePages(ids: readonly string[]): Promise<void> {
+    return this.driver.transaction('write', async (sql) => {
+      for (const id of ids) await sql('DELETE FROM pages WHERE id = ?', id)
+    })
+  }
+
+  /** The sealed list of stores, if it has changed since placement number `known`. */
+  async placementAfter(known: number): Promise<{ placement: number; stores: Uint8Array } | undefined> {
+    const [row] = await this.driver.transaction('read', (sql) =>
+      sql<{ placement: number; stores: Uint8Array }>('SELECT placement, stores FROM meta WHERE placement > ?', known),
+    )
+    return row
+  }
+
+  /** Records a new list of stores, and that nothing is known to be whole on the `emptied` column. */
+  place(placement: number, stores: Uint8Array, emptied?: number): Promise<void> {
+    return this.driver.transaction('durable', async (sql) => {
+      if ((await sql('SELECT 1 FROM meta WHERE placement >= ?', placement)).length > 0) {
+        throw new TallystickError('CONFLICT', 'Another process replaced a store meanwhile. Run the command again.')
+      }
+      await sql('UPDATE meta SET placement = ?, stores = ?', placement, stores)
+      if (emptied === undefined) return
+      for (const { incomplete } of await sql<{ incomplete: string }>('SELECT DISTINCT incomplete FROM revisions')) {
+        const more = joinColumns([...splitColumns(incomplete), emptied])
+        await sql('UPDATE revisions SET incomplete = ? WHERE incomplete = ?', more, incomplete)
+      }
+    })
+  }
+}

@@ -1,0 +1,28 @@
+export type Value = string | number | Uint8Array | null
+
+/** Runs one statement, whose parameters are written `?`. */
+export type Sql = <Row = never>(text: string, ...values: Value[]) => Promise<Row[]>
+
+/**
+ * `read` sees one snapshot. `write` and `durable` run one at a time across all processes. A `durable` transaction has
+ * reached the disk when it resolves; a `write` may be lost, whole, in a power cut.
+ */
+export type Mode = 'read' | 'write' | 'durable'
+
+/** What differs between the databases. The catalog's SQL is written once, over this. */
+export interface Driver {
+  /** Names the database in messages. Holds no secret. */
+  readonly label: string
+  /** The type of a column of bytes. */
+  readonly bytesType: string
+  /** An expression for the database's clock, in milliseconds. */
+  readonly now: string
+  /** A query that gives a row if the catalog's tables exist. */
+  readonly hasTables: string
+  transaction<T>(mode: Mode, work: (sql: Sql) => Promise<T>): Promise<T>
+  /** Throws if the database can tell that it is damaged. */
+  checkIntegrity(): Promise<void>
+  close(): Promise<void>
+}
+
+export const WAY_OUT = 'The stores are untouched: rebuild it with "tallystick recover --key KEY STORE...".'

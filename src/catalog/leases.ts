@@ -1,0 +1,105 @@
+import { hasEnded, processName } from '../common/process.js'
+import type { Driver, Sql } from './driver.js'
+import { type FileState, readFileState } from './records.js'
+
+/** How long a lease outlives its last renewal. One whose process is known to have ended lapses at once. */
+export const LEASE_MS = 30_000
+
+/**
+ * Leases tell other processes what is under way. Losing one never harms data: a writer's commit checks its lease.
+ * - `write`: a place in a file's queue of writers. Its id is the write's, and gc spares that write's objects.
+ * - `read`: gc keeps the revisions that the file retained when the lease was taken.
+ * - `watch`: one watcher has taken the file's audit.
+ */
+export class Leases {
+  readonly #driver: Driver
+
+  constructor(driver: Driver) {
+    this.#driver = driver
+  }
+
+  /** The files' states, which gc then keeps whole until the lease ends. */
+  pin(id: string, files: readonly string[]): Promise<FileState[]> {
+    return this.#driver.transaction('write', async (sql) => {
+      const states: FileState[] = []
+      for (const file of new Set(files)) {
+        const state = await readFileState(sql, file)
+        if (!state) continue
+        await this.#insert(sql, id, file, 'read', state.serial)
+        states.push(state)
+      }
+      return states
+    })
+  }
+
+  /** Joins the file's queue of writers unless already in it. Gives the file's state if it is this writer's turn. */
+  queue(id: string, file: string): Promise<{ state: FileState | undefined } | undefined> {
+    return this.#driver.transaction('write', async (sql) => {
+      const waiting = (): Promise<{ id: string; turn: number }[]> =>
+        sql("SELECT id, turn FROM leases WHERE file = ? AND kind = 'write' ORDER BY turn", file)
+      let queue = await waiting()
+      if (queue.length > 0 && queue[0]?.id !== id) {
+        await this.revokeLapsed(sql)
+        queue = await waiting()
+      }
+      const joined = queue.some((lease) => lease.id === id)
+      if (!joined) await this.#insert(sql, id, file, 'write', (queue.at(-1)?.turn ?? 0) + 1)
+      return (queue[0]?.id ?? id) === id ? { state: await readFileState(sql, file) } : undefined
+    })
+  }
+
+  /** Takes up to `limit` files that nobody has audited for `ageMs` or is auditing, longest unchecked first. */
+  claim(id: string, ageMs: number, limit: number): Promise<string[]> {
+    return this.#driver.transaction('write', async (sql) => {
+      await this.revokeLapsed(sql)
+      const due = await sql<{ id: string }>(
+        `SELECT id FROM files WHERE name IS NOT NULL AND audited_at <= (SELECT ${this.#driver.now} - ?)
+           AND NOT EXISTS (SELECT 1 FROM leases WHERE file = files.id AND kind = 'watch')
+         ORDER BY audited_at LIMIT ?`,
+        ageMs,
+        limit,
+      )
+      for (const file of due) await this.#insert(sql, id, file.id, 'watch', 0)
+      return due.map((file) => file.id)
+    })
+  }
+
+  /** Extends a lease. False if it has been revoked. */
+  renew(id: string): Promise<boolean> {
+    return this.#driver.transaction('write', async (sql) => {
+      await sql(`UPDATE leases SET expires_at = ${this.#driver.now} + ${LEASE_MS} WHERE id = ?`, id)
+      return holds(sql, id)
+    })
+  }
+
+  async release(id: string): Promise<void> {
+    await this.#driver.transaction('write', (sql) => sql('DELETE FROM leases WHERE id = ?', id))
+  }
+
+  /** The writes that may still commit. It is durable, so that a revoked writer cannot come back after a power cut. */
+  runningWrites(): Promise<Set<string>> {
+    return this.#driver.transaction('durable', async (sql) => {
+      await this.revokeLapsed(sql)
+      return new Set((await sql<{ id: string }>("SELECT id FROM leases WHERE kind = 'write'")).map(({ id }) => id))
+    })
+  }
+
+  async revokeLapsed(sql: Sql): Promise<void> {
+    await sql(`DELETE FROM leases WHERE expires_at < ${this.#driver.now}`)
+    for (const { holder } of await sql<{ holder: string }>('SELECT DISTINCT holder FROM leases')) {
+      if (hasEnded(holder)) await sql('DELETE FROM leases WHERE holder = ?', holder)
+    }
+  }
+
+  async #insert(sql: Sql, id: string, file: string, kind: string, turn: number): Promise<void> {
+    await sql(
+      `INSERT INTO leases (id, file, kind, turn, holder, expires_at)
+       VALUES (?, ?, ?, ?, ?, ${this.#driver.now} + ${LEASE_MS})`,
+      ...[id, file, kind, turn, processName()],
+    )
+  }
+}
+
+export async function holds(sql: Sql, id: string): Promise<boolean> {
+  return (await sql('SELECT 1 FROM leases WHERE id = ? LIMIT 1', id)).length > 0
+}

@@ -1,0 +1,135 @@
+import { view } from '../common/codec.js'
+import type { Sql, Value } from './driver.js'
+
+/** Names a revision. A version keeps its stamp for ever; compaction gives it a new generation. */
+export interface RevisionKey {
+  readonly file: string
+  readonly stamp: number
+  readonly generation: number
+}
+
+export interface RevisionRecord extends RevisionKey {
+  readonly version: number
+  /** Whether enough stores hold its manifest. */
+  readonly published: boolean
+  /** Columns that are known to lack some of its objects. */
+  readonly incomplete: readonly number[]
+  readonly manifest: Uint8Array
+}
+
+/** A file as of its newest version. A removed file has no name. */
+export interface FileHead {
+  readonly id: string
+  readonly name: string | undefined
+  readonly version: number
+  readonly stamp: number
+  readonly size: number
+}
+
+export interface FileRecord extends FileHead {
+  /** Counts the file's commits. */
+  readonly serial: number
+  /** The highest version and stamp that gc has dropped. A manifest within both is old, not unknown. */
+  readonly prunedVersion: number
+  readonly prunedStamp: number
+  readonly auditedAt: number
+  /** What the last audit or repair left wrong. */
+  readonly findings: readonly Finding[]
+}
+
+export interface Finding {
+  readonly column: number
+  readonly status: 'corrupt' | 'missing'
+}
+
+/** A file and the revisions that it retains, oldest first. */
+export interface FileState extends FileRecord {
+  readonly revisions: readonly RevisionRecord[]
+}
+
+export interface PageRecord {
+  readonly id: string
+  readonly sealed: Uint8Array
+}
+
+export interface FileRow {
+  id: string
+  name: Uint8Array | null
+  version: number
+  stamp: number
+  size: number
+  serial: number
+  pruned_version: number
+  pruned_stamp: number
+  audited_at: number
+  findings: string
+}
+
+export interface RevisionRow extends RevisionKey {
+  version: number
+  published: number
+  incomplete: string
+  manifest: Uint8Array
+}
+
+/** The condition that `keyOf` fills. */
+export const BY_KEY = 'file = ? AND stamp = ? AND generation = ?'
+
+export function keyOf(key: RevisionKey): Value[] {
+  return [key.file, key.stamp, key.generation]
+}
+
+function split(list: string): string[] {
+  return list === '' ? [] : list.split(',')
+}
+
+export function joinColumns(columns: Iterable<number>): string {
+  return [...new Set(columns)].sort((a, b) => a - b).join(',')
+}
+
+export function splitColumns(list: string): number[] {
+  return split(list).map(Number)
+}
+
+export function joinFindings(findings: readonly Finding[]): string {
+  return findings.map(({ column, status }) => `${column}:${status}`).join(',')
+}
+
+export function toFile(row: FileRow): FileRecord {
+  const { id, version, stamp, size, serial } = row
+  return {
+    id,
+    name: row.name === null ? undefined : view(row.name).toString(),
+    version,
+    stamp,
+    size,
+    serial,
+    prunedVersion: row.pruned_version,
+    prunedStamp: row.pruned_stamp,
+    auditedAt: row.audited_at,
+    findings: split(row.findings).map((item) => ({
+      column: Number.parseInt(item, 10),
+      status: item.endsWith('missing') ? 'missing' : 'corrupt',
+    })),
+  }
+}
+
+export function toRevision(row: RevisionRow): RevisionRecord {
+  const { file, stamp, generation, version, manifest } = row
+  return {
+    file,
+    stamp,
+    generation,
+    version,
+    manifest,
+    published: row.published === 1,
+    incomplete: splitColumns(row.incomplete),
+  }
+}
+
+export async function readFileState(sql: Sql, id: string): Promise<FileState | undefined> {
+  const [file] = await sql<FileRow>('SELECT * FROM files WHERE id = ?', id)
+  if (!file) return undefined
+  const rows = await sql<RevisionRow>('SELECT * FROM revisions WHERE file = ? AND expired = 0 ORDER BY version', id)
+  return { ...toFile(file), revisions: rows.map(toRevision) }
+}

@@ -1,0 +1,54 @@
+import { unsupportedVersion } from '../common/codec.js'
+import { TallystickError } from '../common/errors.js'
+import { type Driver, WAY_OUT } from './driver.js'
+
+const FORMAT = 1
+
+/** docs/formats.md says what each column means. */
+function tables(bytes: string): string[] {
+  const revision = 'file TEXT NOT NULL, stamp BIGINT NOT NULL, generation BIGINT NOT NULL'
+  return [
+    `CREATE TABLE meta (format BIGINT NOT NULL, identity TEXT NOT NULL, ready BIGINT NOT NULL,
+       placement BIGINT NOT NULL, stores ${bytes})`,
+    `CREATE TABLE files (id TEXT PRIMARY KEY, name ${bytes} UNIQUE, version BIGINT NOT NULL, stamp BIGINT NOT NULL,
+       size BIGINT NOT NULL, serial BIGINT NOT NULL, pruned_version BIGINT NOT NULL DEFAULT 0,
+       pruned_stamp BIGINT NOT NULL DEFAULT 0, audited_at BIGINT NOT NULL DEFAULT 0, findings TEXT NOT NULL DEFAULT '')`,
+    'CREATE INDEX files_by_audit ON files (audited_at) WHERE name IS NOT NULL',
+    `CREATE TABLE revisions (${revision}, version BIGINT NOT NULL, expired BIGINT NOT NULL, published BIGINT NOT NULL,
+       incomplete TEXT NOT NULL, manifest ${bytes} NOT NULL, PRIMARY KEY (file, stamp, generation))`,
+    'CREATE INDEX revisions_retained ON revisions (file, version) WHERE expired = 0',
+    'CREATE INDEX revisions_unpublished ON revisions (file) WHERE published = 0 AND expired = 0',
+    `CREATE TABLE tokens (${revision}, id TEXT NOT NULL, rounds BIGINT NOT NULL, spent BIGINT NOT NULL,
+       sealed ${bytes} NOT NULL, PRIMARY KEY (file, stamp, generation))`,
+    `CREATE TABLE pages (id TEXT PRIMARY KEY, sealed ${bytes} NOT NULL)`,
+    `CREATE TABLE leases (id TEXT NOT NULL, file TEXT NOT NULL, kind TEXT NOT NULL, turn BIGINT NOT NULL,
+       holder TEXT NOT NULL, expires_at BIGINT NOT NULL, PRIMARY KEY (id, file))`,
+    'CREATE INDEX leases_by_file ON leases (file)',
+    `CREATE TABLE stores (location TEXT PRIMARY KEY, audits BIGINT NOT NULL, failures BIGINT NOT NULL,
+       audited_at BIGINT NOT NULL, failed_at BIGINT NOT NULL)`,
+  ]
+}
+
+/** Makes the tables unless they exist. A new catalog does not open until it is marked as ready. */
+export function createTables(driver: Driver, identity: string): Promise<void> {
+  return driver.transaction('durable', async (sql) => {
+    if ((await sql(driver.hasTables)).length > 0) return
+    for (const statement of tables(driver.bytesType)) await sql(statement)
+    await sql('INSERT INTO meta (format, identity, ready, placement) VALUES (?, ?, 0, 0)', FORMAT, identity)
+  })
+}
+
+/** Throws unless this is a whole catalog, in a known format, of the vault that `identity` describes. */
+export async function checkTables(driver: Driver, identity: string, mustBeReady: boolean): Promise<void> {
+  const [meta] = await driver.transaction('read', async (sql) =>
+    (await sql(driver.hasTables)).length > 0
+      ? sql<{ format: number; identity?: string; ready?: number }>('SELECT * FROM meta')
+      : [],
+  )
+  const damaged = (problem: string): TallystickError =>
+    new TallystickError('CATALOG_DAMAGED', `The catalog ${driver.label} ${problem}. ${WAY_OUT}`)
+  if (!meta) throw damaged('is empty')
+  if (meta.format !== FORMAT) throw unsupportedVersion('catalog', meta.format, FORMAT)
+  if (meta.identity !== identity) throw damaged(`is for "${meta.identity}", but the settings say "${identity}"`)
+  if (mustBeReady && meta.ready !== 1) throw damaged('was being recovered when that was interrupted')
+}
