@@ -53,3 +53,9 @@ export function abortError(signal: AbortSignal): TallystickError {
 export function throwIfAborted(signal: AbortSignal | undefined): void {
   if (signal?.aborted) throw abortError(signal)
 }
+
+/** Throws a failure of the local file system as an `IO` error, and any other as it is. */
+export function asTallystickError(cause: unknown): never {
+  if (!(cause instanceof Error && 'syscall' in cause)) throw cause
+  throw new TallystickError('IO', `A local file could not be used: ${cause.message}.`, { cause })
+}

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto'
-import { readlinkSync } from 'node:fs'
+import { readFileSync, readlinkSync } from 'node:fs'
 import { hostname } from 'node:os'
 import { codeOf } from './errors.js'
 
@@ -29,7 +29,8 @@ export function hasEnded(name: string): boolean {
   if (where !== pidSpace()) return false
   try {
     process.kill(Number(pid), 0)
-    return false
+    // A killed process keeps its id until its parent collects it.
+    return process.platform === 'linux' && /\) Z [^)]*$/.test(readFileSync(`/proc/${pid}/stat`, 'latin1'))
   } catch (error) {
     return codeOf(error) === 'ESRCH'
   }

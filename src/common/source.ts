@@ -1,5 +1,5 @@
 import { isUint8Array } from 'node:util/types'
-import { abortable, ignore } from './async.js'
+import { abortable, type CallOptions, ignore } from './async.js'
 import { checkBytes, invalid } from './check.js'
 import { throwIfAborted } from './errors.js'
 
@@ -43,4 +43,19 @@ async function* split(
 /** The source as non-empty chunks of at most 1 MiB. Each is valid only until the next is asked for. */
 export function chunksOf(source: Source, signal?: AbortSignal): AsyncGenerator<Uint8Array> {
   return split(iteratorOf(source), signal)
+}
+
+/** Reports the bytes of `source` as its chunks pass. */
+export async function* withProgress(
+  chunks: AsyncIterable<Uint8Array>,
+  source: Source,
+  onProgress: CallOptions['onProgress'],
+): AsyncGenerator<Uint8Array> {
+  const total = isUint8Array(source) ? source.length : undefined
+  let done = 0
+  for await (const chunk of chunks) {
+    done += chunk.length
+    yield chunk
+    onProgress?.({ done, total, unit: 'bytes' })
+  }
 }

@@ -1,0 +1,162 @@
+import type { FileState, RevisionRecord } from '../catalog/records.js'
+import { type CallOptions, collect, mapAhead } from '../common/async.js'
+import { at, checkInteger } from '../common/check.js'
+import { detectionProbability } from '../protocol/detection.js'
+import type { Context } from './context.js'
+import { sumOf } from './format/extents.js'
+import { Inspection } from './inspection.js'
+import { faultsOf } from './io/columns.js'
+import { selectFiles } from './names.js'
+import { type ByteRange, Faults, fault, type StoreReport } from './reports.js'
+import { extentsOf, revisionOf } from './revisions.js'
+import { type Scrubbed, scrubFile } from './scrub.js'
+import { type Subject, spotCheck, subjectOf } from './spot-check.js'
+
+const MAX_ROUNDS = 10_000
+/** The damage that reports state their odds for. */
+const DAMAGED_FRACTION = 0.01
+
+export interface AuditOptions extends CallOptions {
+  /** Files or folders. By default, every file. */
+  readonly names?: readonly string[]
+  /** Independent spot checks of each file. Default 1. */
+  readonly rounds?: number
+  /** Reads every block, fingerprint and manifest instead. */
+  readonly full?: boolean
+}
+
+/** One retained version of one file. */
+export interface FileAudit {
+  readonly name: string
+  readonly version: number
+  readonly ok: boolean
+  /** The stores that failed for this version. */
+  readonly faults: readonly StoreReport[]
+  /** The chance that damage to 1% of one store's blocks of it would have been found. */
+  readonly detectionProbability: number
+  /** Whether wrong responses formed a codeword, which takes more than k stores acting together. */
+  readonly collusion: boolean
+  /** The bytes that cannot be restored from the stores that answered. Only reading every block finds these. */
+  readonly lost: readonly ByteRange[]
+}
+
+export interface AuditReport {
+  readonly ok: boolean
+  readonly full: boolean
+  /** In column order. */
+  readonly stores: readonly StoreReport[]
+  readonly files: readonly FileAudit[]
+  readonly bytesMoved: number
+  /** The lowest among the files. */
+  readonly detectionProbability: number
+}
+
+function fromScrub({ revision, verdict, lost }: Scrubbed): FileAudit {
+  const faults = verdict.found.list()
+  const ok = faults.length === 0 && lost.length === 0
+  return {
+    name: revision.name ?? '',
+    version: revision.version,
+    ok,
+    faults,
+    detectionProbability: 1,
+    collusion: false,
+    lost,
+  }
+}
+
+function fromSpotChecks(inspection: Inspection, record: RevisionRecord, subject: Subject, rounds: number): FileAudit {
+  // A sample could miss a small write that a store is known to lack.
+  for (const column of record.incomplete.map((number) => at(inspection.columns, number))) {
+    subject.faults.add(column.fault ?? fault(column, 'missing', 'it missed a write'))
+  }
+  const { revision, sampledRows, collusion } = subject
+  const faults = subject.faults.list()
+  const everyRow = sampledRows === rounds * sumOf(subject.extents, 'rows')
+  const odds = everyRow ? 1 : detectionProbability(sampledRows, DAMAGED_FRACTION)
+  const ok = faults.length === 0
+  return {
+    name: revision.name ?? '',
+    version: revision.version,
+    ok,
+    faults,
+    detectionProbability: odds,
+    collusion,
+    lost: [],
+  }
+}
+
+async function auditBySamples(
+  inspection: Inspection,
+  files: readonly FileState[],
+  rounds: number,
+): Promise<FileAudit[][]> {
+  const { context } = inspection
+  const subjects = new Map<RevisionRecord, Subject>()
+  for (const record of files.flatMap(({ revisions }) => revisions)) {
+    const revision = revisionOf(context, record)
+    subjects.set(record, subjectOf(revision, await extentsOf(context, revision)))
+  }
+  for (let round = 0; round < rounds; round++) await spotCheck(inspection, [...subjects.values()])
+
+  const byFile = new Map(files.map(({ id }): [string, FileAudit[]] => [id, []]))
+  for (const [record, subject] of subjects) {
+    const audits = subject.tokenless
+      ? (await scrubFile(inspection, { revisions: [record] }, false, () => {})).map(fromScrub)
+      : [fromSpotChecks(inspection, record, subject, rounds)]
+    byFile.get(record.file)?.push(...audits)
+  }
+  return [...byFile.values()]
+}
+
+/** Checks the stores' copies of every retained version of the files. Damage is a result, not an exception. */
+export async function audit(context: Context, options: AuditOptions = {}): Promise<AuditReport> {
+  return auditFiles(context, await selectFiles(context, options.names), options)
+}
+
+export async function auditFiles(
+  context: Context,
+  selected: readonly { id: string; size: number }[],
+  options: AuditOptions,
+): Promise<AuditReport> {
+  const { rounds = 1, onProgress } = options
+  const full = options.full === true
+  checkInteger('rounds', rounds, 1, MAX_ROUNDS)
+  const inspection = await Inspection.begin(context, options)
+  const total = full ? sumOf(selected, 'size') : selected.length
+  let done = 0
+  const advance = (amount: number): void => {
+    done = Math.min(total, done + amount)
+    onProgress?.({ done, total, unit: full ? 'bytes' : 'files' })
+  }
+
+  const files: FileAudit[] = []
+  await inspection.inBatches(selected, async (states, confirm) => {
+    const live = states.filter((state) => state.name !== undefined)
+    const audits = full
+      ? await collect(
+          mapAhead(live, 4, async (file) => (await scrubFile(inspection, file, false, advance)).map(fromScrub)),
+        )
+      : await auditBySamples(inspection, live, rounds)
+    if (audits.flat().some(({ ok }) => !ok)) await confirm()
+    const found = audits.map((versions) => new Faults().add(...versions.flatMap(({ faults }) => faults)).list())
+    await context.catalog.health.recordFiles(
+      live.map((file, index) => ({ id: file.id, findings: inspection.findings(file, at(found, index), full) })),
+    )
+    for (const versions of audits) files.push(...versions)
+    if (!full) advance(states.length)
+  })
+
+  const faults = new Faults().add(...faultsOf(inspection.columns))
+  for (const file of files) faults.add(...file.faults)
+  const stores = faults.over(inspection.columns)
+  await context.catalog.health.recordStores(stores.map(({ location, status }) => ({ location, ok: status === 'ok' })))
+  return {
+    ok: faults.list().length === 0 && files.every(({ ok }) => ok),
+    full,
+    stores,
+    files,
+    bytesMoved: inspection.bytesMoved,
+    detectionProbability: files.reduce((least, file) => Math.min(least, file.detectionProbability), 1),
+  }
+}

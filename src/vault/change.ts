@@ -1,0 +1,168 @@
+import type { Commit } from '../catalog/history.js'
+import type { FileState, PageRecord, RevisionRecord } from '../catalog/records.js'
+import { forEachAhead } from '../common/async.js'
+import { at } from '../common/check.js'
+import { TallystickError, throwIfAborted } from '../common/errors.js'
+import { quote } from '../common/text.js'
+import type { Context } from './context.js'
+import { sumOf } from './format/extents.js'
+import { MAX_FILE_ROWS } from './format/geometry.js'
+import { type Layout, pack } from './format/layout.js'
+import { type Revision, sealManifest } from './format/manifest.js'
+import type { ManifestId } from './format/objects.js'
+import { pageName } from './format/objects.js'
+import { type Column, faultsOf, requireColumns, type Survey, survey } from './io/columns.js'
+import { Fetcher, type FetchOptions } from './io/fetch.js'
+import { Fingerprints } from './io/fingerprints.js'
+import { RowWriter, tooLarge } from './io/row-writer.js'
+import { type Lease, withLease } from './lease.js'
+import { publish, writeToAll } from './publish.js'
+import { describeFaults, type FileInfo, fault, fileInfo, type StoreReport } from './reports.js'
+import { sizeOf } from './revisions.js'
+
+export interface WriteResult extends FileInfo {
+  /** Whether some stores missed this write. It is safe on at least m + 1, and `repair` completes it. */
+  readonly degraded: boolean
+  /** The stores that missed it. */
+  readonly faults: readonly StoreReport[]
+}
+
+export interface Outcome {
+  readonly revisions: readonly Revision[]
+  /** Columns that lack objects which the new revisions share with earlier ones. */
+  readonly incomplete?: readonly number[]
+  readonly tokens?: Commit['tokens']
+  readonly startsAfresh?: boolean
+}
+
+/** One change to one file, under its lock. It keeps the order of commit: objects, the catalog, manifests, the reply. */
+export class Change {
+  readonly context: Context
+  readonly lease: Lease
+  readonly file: string
+  readonly state: FileState | undefined
+  readonly columns: readonly Column[]
+  readonly signal: AbortSignal | undefined
+  readonly fingerprints: Fingerprints
+  readonly rows: RowWriter
+  readonly #pages: PageRecord[] = []
+  #placement: number
+  #neededColumns = 0
+
+  constructor(
+    context: Context,
+    lock: { lease: Lease; file: string; state: FileState | undefined },
+    stores: Survey,
+    options: FetchOptions,
+  ) {
+    this.context = context
+    this.lease = lock.lease
+    this.file = lock.file
+    this.state = lock.state
+    this.columns = stores.columns
+    this.signal = options.signal
+    this.fingerprints = new Fingerprints(new Fetcher(context, stores.columns, options))
+    this.rows = new RowWriter(this)
+    this.#placement = stores.placement
+  }
+
+  /** From now on the change fails unless this many columns take all of it. */
+  require(columns: number): void {
+    this.#neededColumns = columns
+    requireColumns(this.columns, columns, 'This write')
+  }
+
+  /** Makes an object of this write durable on every sound column. Gives those that failed. */
+  async store(name: string, bytesFor: (column: number) => Uint8Array): Promise<number[]> {
+    const failed = await writeToAll(this.columns, name, bytesFor, this.signal)
+    this.require(this.#neededColumns)
+    return failed
+  }
+
+  /** The identity of the version that this change makes. */
+  nextVersion(): ManifestId {
+    const stamp = Math.max(Date.now(), (this.state?.stamp ?? 0) + 1, (this.state?.prunedStamp ?? 0) + 1)
+    return { file: this.file, version: (this.state?.version ?? 0) + 1, stamp, generation: 0 }
+  }
+
+  /** Makes a layout short enough for a manifest. The pages that this takes are stored with the commit. */
+  pack(layout: Layout): Layout {
+    if (sumOf(layout, 'rows') > MAX_FILE_ROWS) throw tooLarge(this.context.geometry.rowBytes)
+    return pack(this.context.keys, layout, this.lease.id, this.#pages)
+  }
+
+  /** Commits, and copies the manifests to the stores. Says whether enough of them took those. */
+  async commit({ revisions, incomplete = [], tokens, startsAfresh }: Outcome): Promise<boolean> {
+    const { context, lease, state } = this
+    await forEachAhead(this.#pages, 8, (page) => this.store(pageName(page.id), () => page.sealed))
+    const last = at(revisions, revisions.length - 1)
+    const { version, stamp, name } = last
+    const head = state && version < state.version ? state : { id: this.file, name, version, stamp, size: sizeOf(last) }
+    const fixed = { lease: lease.id, serial: state?.serial ?? 0, head, oldest: last.oldest, pages: this.#pages }
+
+    let records: RevisionRecord[]
+    for (;;) {
+      throwIfAborted(this.signal)
+      const lacking = name === undefined ? [] : faultsOf(this.columns).map(({ column }) => column)
+      const progress = { published: false, incomplete: [...incomplete, ...lacking] }
+      records = revisions.map((revision) => ({
+        ...revision,
+        ...progress,
+        manifest: sealManifest(context.keys, revision),
+      }))
+      const commit = { ...fixed, revisions: records, tokens, startsAfresh, placement: this.#placement }
+      if (await context.catalog.history.commit(commit)) break
+      await this.#followReplacement()
+    }
+
+    let published = true
+    for (const record of records) {
+      const ending = record === records.at(-1) ? lease.id : undefined
+      published = (await publish(context, this.columns, record, ending)) && published
+    }
+    lease.drop()
+    return published
+  }
+
+  /** `commit` for a new version of a live file, and the reply to its writer. */
+  async commitVersion(revision: Revision & { name: string }, rest: Omit<Outcome, 'revisions'>): Promise<WriteResult> {
+    const published = await this.commit({ ...rest, revisions: [revision] })
+    const faults = faultsOf(this.columns)
+    if (published)
+      return { ...fileInfo(revision.name, sizeOf(revision), revision), degraded: faults.length > 0, faults }
+    throw new TallystickError(
+      'MANIFEST_PENDING',
+      `Version ${revision.version} of ${quote(revision.name)} is stored, so do not repeat the change. But too few stores ` +
+        `took its manifest, which "recover" would need: ${describeFaults(faults)}. The next command sends it again.`,
+    )
+  }
+
+  /** A store that was replaced during this write no longer counts, and its successor lacks the write. */
+  async #followReplacement(): Promise<void> {
+    const now = await survey(this.context, 'write', this.signal)
+    this.#placement = now.placement
+    for (const column of this.columns) {
+      if (at(now.columns, column.column).saved === column.saved) continue
+      column.fault = fault(column, 'missing', 'it was replaced during this write')
+    }
+    this.require(this.#neededColumns)
+  }
+}
+
+/** Runs `work` when it is this writer's turn at the file. */
+export function withChange<T>(
+  context: Context,
+  file: string,
+  options: FetchOptions,
+  work: (change: Change) => Promise<T>,
+): Promise<T> {
+  return withLease(context, async (lease) => {
+    const state = await lease.lock(file, options.signal)
+    const change = new Change(context, { lease, file, state }, await survey(context, 'write', options.signal), options)
+    try {
+      return await work(change)
+    } finally {
+      await change.rows.settle()
+    }
+  })
+}

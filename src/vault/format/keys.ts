@@ -1,0 +1,37 @@
+import { toHex } from '../../common/codec.js'
+import { deriveKey } from '../../common/crypto.js'
+
+export const ID_BYTES = 16
+
+/** Everything that derives from the owner's key. */
+export class Keys {
+  readonly #master: Uint8Array
+  readonly vaultId: string
+  /** Seals manifests, pages, tokens and the list of stores. */
+  readonly records: Uint8Array
+
+  constructor(master: Uint8Array) {
+    this.#master = master
+    this.vaultId = this.tag('vault id')
+    this.records = this.derive('records')
+  }
+
+  derive(label: string, ...parts: (Uint8Array | string)[]): Uint8Array {
+    return deriveKey(this.#master, label, ...parts)
+  }
+
+  /** 32 hex digits that only the key's holder can compute. */
+  tag(label: string, ...parts: (Uint8Array | string)[]): string {
+    return toHex(this.derive(label, ...parts).subarray(0, ID_BYTES))
+  }
+
+  /** Hides a name from the stores, and stays the same when the file is removed and put again. */
+  fileId(name: string): string {
+    return this.tag('file id', name)
+  }
+
+  /** Seals and blinds the rows of one write. */
+  write(writeId: string): Uint8Array {
+    return this.derive('write', writeId)
+  }
+}

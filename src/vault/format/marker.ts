@@ -1,0 +1,69 @@
+import { createHash } from 'node:crypto'
+import { equalBytes, type Format, fromHex, Reader, toHex, Writer } from '../../common/codec.js'
+import { messageOf } from '../../common/errors.js'
+import { MARKER, type Store, type StoreOptions } from '../../stores/store.js'
+import type { Shape } from './geometry.js'
+import { ID_BYTES, type Keys } from './keys.js'
+
+/** Says which vault and column a place holds, and all that `recover` needs to know of the vault's shape. */
+export interface Marker extends Shape {
+  readonly column: number
+  /** The number of the list of stores that brought this place in. */
+  readonly placement: number
+}
+
+/** What a place turned out to be. */
+export type Identity =
+  | { readonly state: 'online'; readonly marker: Marker }
+  | { readonly state: 'unmarked' | 'damaged' | 'foreign' | 'unreachable'; readonly detail: string }
+
+const FORMAT: Format = { magic: 'TSmk', version: 1, label: 'store marker' }
+const MAX_BYTES = 4096
+const CHECKSUM_BYTES = 8
+
+const DAMAGED: Identity = { state: 'damaged', detail: 'its marker is damaged' }
+
+/** Needs no key, so that a rotten marker can be told from another vault's. Every format version ends in it. */
+function checksum(bytes: Uint8Array): Uint8Array {
+  return createHash('sha256').update(bytes).digest().subarray(0, CHECKSUM_BYTES)
+}
+
+export function encodeMarker(keys: Keys, marker: Marker): Uint8Array {
+  const writer = new Writer(FORMAT).fixed(fromHex(keys.vaultId)).uint(marker.column).uint(marker.placement)
+  writer.uint(marker.dataColumns).uint(marker.parityColumns).uint(marker.segmentRows).uint(marker.keep)
+  writer.fixed(fromHex(keys.tag('marker', writer.finish())))
+  return writer.fixed(checksum(writer.finish())).finish()
+}
+
+function decodeMarker(keys: Keys, bytes: Uint8Array): Identity {
+  const body = bytes.subarray(0, -CHECKSUM_BYTES)
+  if (!equalBytes(checksum(body), bytes.subarray(-CHECKSUM_BYTES))) return DAMAGED
+  try {
+    const reader = new Reader(body, FORMAT)
+    const vaultId = toHex(reader.fixed(ID_BYTES))
+    if (vaultId !== keys.vaultId) return { state: 'foreign', detail: `it belongs to another vault, ${vaultId}` }
+    const marker: Marker = {
+      column: reader.uint(),
+      placement: reader.uint(),
+      dataColumns: reader.uint(),
+      parityColumns: reader.uint(),
+      segmentRows: reader.uint(),
+      keep: reader.uint(),
+    }
+    return equalBytes(encodeMarker(keys, marker), bytes) ? { state: 'online', marker } : DAMAGED
+  } catch (error) {
+    return { state: 'foreign', detail: messageOf(error) }
+  }
+}
+
+/** Reads a place's marker. It never throws: a failure is one more answer. */
+export async function identify(keys: Keys, store: Store, options?: StoreOptions): Promise<Identity> {
+  try {
+    const bytes = new Uint8Array(MAX_BYTES)
+    const size = await store.read(MARKER, 0, bytes, options)
+    if (size === undefined) return { state: 'unmarked', detail: 'it has no marker, so its disk may not be mounted' }
+    return size <= MAX_BYTES ? decodeMarker(keys, bytes.subarray(0, size)) : DAMAGED
+  } catch (error) {
+    return { state: 'unreachable', detail: messageOf(error) }
+  }
+}

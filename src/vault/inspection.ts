@@ -1,0 +1,91 @@
+import type { FileRecord, FileState, Finding } from '../catalog/records.js'
+import { type CallOptions, Limiter } from '../common/async.js'
+import { codeOf } from '../common/errors.js'
+import type { Store } from '../stores/store.js'
+import type { Context } from './context.js'
+import { objectBytes } from './format/geometry.js'
+import { BufferPool } from './io/buffers.js'
+import { type Column, survey } from './io/columns.js'
+import { withLease } from './lease.js'
+import { faultFrom, type StoreReport } from './reports.js'
+
+/** Files that are pinned, and challenged, together. */
+const BATCH_FILES = 64
+
+/** What one audit or repair shares among its files. */
+export class Inspection {
+  readonly context: Context
+  readonly columns: readonly Column[]
+  readonly signal: AbortSignal | undefined
+  readonly buffers: BufferPool
+  /** Bounds the whole segments in memory. */
+  readonly largeSegments: Limiter = new Limiter(3)
+  bytesMoved = 0
+
+  private constructor(context: Context, columns: readonly Column[], signal: AbortSignal | undefined) {
+    this.context = context
+    this.columns = columns.map((column) => ({ ...column, store: this.#counting(column.store) }))
+    this.signal = signal
+    this.buffers = new BufferPool(objectBytes(context.geometry.segmentRows))
+  }
+
+  static async begin(context: Context, { signal }: CallOptions): Promise<Inspection> {
+    return new Inspection(context, (await survey(context, 'write', signal)).columns, signal)
+  }
+
+  /** Whether a column is still worth asking. One whose marker is damaged is. */
+  reaches(column: Column): boolean {
+    return column.fault?.status !== 'unreachable'
+  }
+
+  /** The fault that a failed read amounts to. A store that did not answer is not asked again. */
+  failed(column: Column, error: unknown): StoreReport {
+    const report = faultFrom(column, error)
+    if (codeOf(error) !== 'STORE_FAULT') column.fault = report
+    return report
+  }
+
+  /** Runs `work` on the files' states, a batch at a time, while gc leaves them alone. */
+  async inBatches(
+    files: readonly Pick<FileRecord, 'id'>[],
+    work: (states: FileState[], confirm: () => Promise<void>) => Promise<void>,
+  ): Promise<void> {
+    for (let start = 0; start < files.length; start += BATCH_FILES) {
+      const ids = files.slice(start, start + BATCH_FILES).map(({ id }) => id)
+      await withLease(this.context, async (lease) => work(await lease.pin(ids), () => lease.confirm()))
+    }
+  }
+
+  /** What to remember of a file: its faults now, and the earlier ones on columns that were not wholly checked. */
+  findings(file: FileRecord, faults: readonly StoreReport[], thorough: boolean): Finding[] {
+    const found = faults.flatMap(({ column, status }) =>
+      status === 'corrupt' || status === 'missing' ? [{ column, status }] : [],
+    )
+    const cleared = (column: number): boolean => thorough && !faults.some((report) => report.column === column)
+    const kept = file.findings.filter(({ column }) => !cleared(column) && !found.some((now) => now.column === column))
+    return [...found, ...kept]
+  }
+
+  #counting(store: Store): Store {
+    const { gather } = store
+    return {
+      ...store,
+      read: async (name, offset, into, options) => {
+        const size = await store.read(name, offset, into, options)
+        this.bytesMoved += Math.max(0, Math.min(into.length, (Number(size) || 0) - offset))
+        return size
+      },
+      write: async (name, data, options) => {
+        await store.write(name, data, options)
+        this.bytesMoved += data.length
+      },
+      gather:
+        gather &&
+        (async (reads, blockBytes, options) => {
+          const gathered = await gather(reads, blockBytes, options)
+          this.bytesMoved += gathered.blocks.length
+          return gathered
+        }),
+    }
+  }
+}

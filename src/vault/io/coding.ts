@@ -1,0 +1,28 @@
+import { createRowCodec, type RowCodec, type RowSpan } from '../../kernels/rows.js'
+import { deriveScheme, type Scheme } from '../../protocol/scheme.js'
+import type { Context } from '../context.js'
+import type { Segment } from '../format/geometry.js'
+
+export interface Coding {
+  readonly scheme: Scheme
+  readonly codec: RowCodec
+}
+
+const codings = new WeakMap<Context, Coding>()
+
+/** The vault's secret code, made on first use. */
+export function codingOf(context: Context): Coding {
+  let coding = codings.get(context)
+  if (!coding) {
+    const { dataColumns, parityColumns } = context.geometry
+    const scheme = deriveScheme(context.keys.derive('scheme'), dataColumns, parityColumns)
+    coding = { scheme, codec: createRowCodec(dataColumns, parityColumns, scheme.points, scheme.fingerprintKey) }
+    codings.set(context, coding)
+  }
+  return coding
+}
+
+/** Some of a segment's rows, by default all, as the codec takes them. */
+export function spanOf(context: Context, segment: Segment, firstRow = segment.firstRow, rows = segment.rows): RowSpan {
+  return { key: context.keys.write(segment.write), segment: segment.index, firstRow, rows }
+}

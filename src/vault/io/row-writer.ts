@@ -1,0 +1,136 @@
+import { ignore } from '../../common/async.js'
+import { at } from '../../common/check.js'
+import { TallystickError, throwIfAborted } from '../../common/errors.js'
+import { BLOCK_BYTES } from '../../stores/store.js'
+import type { Change } from '../change.js'
+import type { Extent } from '../format/extents.js'
+import { FINGERPRINT_BYTES, MAX_FILE_ROWS, objectBytes, PAYLOAD_BYTES, type Segment } from '../format/geometry.js'
+import { segmentName } from '../format/objects.js'
+import { BufferPool } from './buffers.js'
+import { codingOf, spanOf } from './coding.js'
+
+/** Segments being sealed or written while the next one fills. */
+const IN_FLIGHT = 2
+/** Buffers start small and grow by this factor, so that a small file never pays for a whole segment. */
+const GROWTH = 8
+/** Bytes copied before the event loop gets a turn, for sources that never wait. */
+const YIELD_BYTES = 2 << 20
+
+/** Rows that one call to `add` made. */
+export type Run = Pick<Extent, 'row' | 'rows' | 'bytes'>
+
+/** Cuts bytes into the rows and segments of one write, and makes them durable on the stores. */
+export class RowWriter {
+  readonly #change: Change
+  readonly #pool: BufferPool
+  readonly #flying: Promise<void>[] = []
+  /** The segment being filled: one buffer for each column, with room for `#capacityRows`. */
+  #buffers: Uint8Array[] = []
+  #capacityRows = 0
+  #filledBytes = 0
+  #flushedRows = 0
+
+  constructor(change: Change) {
+    this.#change = change
+    this.#pool = new BufferPool(objectBytes(change.context.geometry.segmentRows))
+  }
+
+  /** Writes the chunks as a run that begins in a new row. */
+  async add(chunks: AsyncIterable<Uint8Array>): Promise<Run> {
+    const { rowBytes, segmentRows } = this.#change.context.geometry
+    const row = this.#flushedRows + this.#filledBytes / rowBytes
+    let bytes = 0
+    let unbrokenBytes = 0
+    for await (const chunk of chunks) {
+      for (let rest = chunk; rest.length > 0; ) {
+        if (this.#filledBytes === segmentRows * rowBytes) await this.#flush()
+        const copied = this.#copy(rest.subarray(0, YIELD_BYTES))
+        rest = rest.subarray(copied)
+        bytes += copied
+        unbrokenBytes += copied
+        if (unbrokenBytes < YIELD_BYTES) continue
+        unbrokenBytes = 0
+        await new Promise(setImmediate)
+      }
+    }
+    // Padding is zeros, whatever the buffers held before.
+    this.#copy(new Uint8Array((rowBytes - (bytes % rowBytes)) % rowBytes))
+    return { row, rows: Math.ceil(bytes / rowBytes), bytes }
+  }
+
+  /** Waits until every row is durable. Gives the fields that the runs need in order to be extents. */
+  async finish(): Promise<Pick<Extent, 'write' | 'writeRows'>> {
+    if (this.#filledBytes > 0) await this.#flush()
+    for (const segment of this.#flying) await segment
+    return { write: this.#change.lease.id, writeRows: this.#flushedRows }
+  }
+
+  /** Waits until nothing of this write is still on its way to a store. */
+  async settle(): Promise<void> {
+    await Promise.allSettled(this.#flying)
+  }
+
+  /** Copies as much as the segment has room for into its data blocks. */
+  #copy(bytes: Uint8Array): number {
+    const { dataColumns, rowBytes, segmentRows } = this.#change.context.geometry
+    const count = Math.min(bytes.length, segmentRows * rowBytes - this.#filledBytes)
+    this.#reserve(Math.ceil((this.#filledBytes + count) / rowBytes))
+    for (let done = 0; done < count; ) {
+      const block = Math.floor((this.#filledBytes + done) / PAYLOAD_BYTES)
+      const within = this.#filledBytes + done - block * PAYLOAD_BYTES
+      const part = bytes.subarray(done, Math.min(count, done + PAYLOAD_BYTES - within))
+      if (part.length === 0) throw new TallystickError('INVALID_ARGUMENT', 'The data shrank while it was being read.')
+      at(this.#buffers, block % dataColumns).set(part, Math.floor(block / dataColumns) * BLOCK_BYTES + within)
+      done += part.length
+    }
+    this.#filledBytes += count
+    return count
+  }
+
+  #reserve(rows: number): void {
+    if (rows <= this.#capacityRows) return
+    const { columns, dataColumns, segmentRows } = this.#change.context.geometry
+    const wanted = Math.max(rows, GROWTH * this.#capacityRows)
+    const capacityRows = this.#flushedRows > 0 || wanted > segmentRows / 4 ? segmentRows : wanted
+    this.#buffers = Array.from({ length: columns }, (_, column) => {
+      const buffer = this.#pool.take(objectBytes(capacityRows))
+      const old = this.#buffers[column]
+      if (old && column < dataColumns) buffer.set(old)
+      return buffer
+    })
+    this.#capacityRows = capacityRows
+  }
+
+  async #flush(): Promise<void> {
+    const { context, lease, signal } = this.#change
+    const { rowBytes, segmentRows } = context.geometry
+    throwIfAborted(signal)
+    const firstRow = this.#flushedRows
+    const rows = this.#filledBytes / rowBytes
+    if (firstRow + rows > MAX_FILE_ROWS) throw tooLarge(rowBytes)
+    const objects = this.#buffers.map((buffer) => buffer.subarray(0, objectBytes(rows)))
+    const storing = this.#store({ write: lease.id, index: firstRow / segmentRows, firstRow, rows }, objects)
+    storing.catch(ignore)
+    this.#flying.push(storing)
+    this.#buffers = []
+    this.#capacityRows = 0
+    this.#filledBytes = 0
+    this.#flushedRows += rows
+    if (this.#flying.length > IN_FLIGHT) await this.#flying.shift()
+  }
+
+  async #store(segment: Segment, objects: Uint8Array[]): Promise<void> {
+    const change = this.#change
+    const { context } = change
+    const fingerprints = new Uint8Array(segment.rows * context.geometry.dataColumns * FINGERPRINT_BYTES)
+    await codingOf(context).codec.seal(spanOf(context, segment), objects, fingerprints)
+    change.fingerprints.remember(segment, fingerprints)
+    const held = await change.store(segmentName(segment), (column) => at(objects, column))
+    for (const [column, object] of objects.entries()) if (!held.includes(column)) this.#pool.give(object)
+  }
+}
+
+export function tooLarge(rowBytes: number): TallystickError {
+  const message = `A file may have at most ${MAX_FILE_ROWS} rows, which in this vault is ${MAX_FILE_ROWS * rowBytes} bytes.`
+  return new TallystickError('LIMIT_EXCEEDED', message)
+}

@@ -1,0 +1,89 @@
+import { constants } from 'node:buffer'
+import type { CallOptions } from '../common/async.js'
+import { checkInteger } from '../common/check.js'
+import { codeOf, TallystickError } from '../common/errors.js'
+import { quote } from '../common/text.js'
+import type { Context } from './context.js'
+import type { Revision } from './format/manifest.js'
+import { survey } from './io/columns.js'
+import { Fetcher } from './io/fetch.js'
+import { Fingerprints } from './io/fingerprints.js'
+import { RowReader } from './io/row-reader.js'
+import { Lease } from './lease.js'
+import { checkName } from './names.js'
+import type { StoreReport } from './reports.js'
+import { recordOf, revisionOf, sizeOf } from './revisions.js'
+
+export interface ReadOptions extends CallOptions {
+  readonly offset?: number
+  /** A range that runs past the end of the file stops there. */
+  readonly length?: number
+  /** One of the retained versions. By default, the newest. */
+  readonly version?: number
+  /** Called once for each store that the read had to work around. */
+  readonly onFault?: (fault: StoreReport) => void
+}
+
+/** The most that `get` returns, whatever this Node could allocate. */
+const MAX_GET_BYTES = Math.min(constants.MAX_LENGTH, 2 ** 32)
+
+export function pastTheEnd(name: string, size: number, what: string): TallystickError {
+  return new TallystickError('INVALID_ARGUMENT', `${what} is past the end of ${quote(name)}, which has ${size} bytes.`)
+}
+
+/**
+ * A range of one whole version, whatever other processes do meanwhile. Each chunk is valid only until the next is asked
+ * for. `onStart` learns what is coming before any store is asked.
+ */
+export async function* readChunks(
+  context: Context,
+  name: string,
+  options: ReadOptions = {},
+  onStart?: (revision: Revision, bytes: number) => void,
+): AsyncGenerator<Uint8Array> {
+  const { offset = 0, length = Number.MAX_SAFE_INTEGER, version, signal, onProgress } = options
+  const file = context.keys.fileId(checkName(name))
+  checkInteger('offset', offset)
+  checkInteger('length', length)
+  const lease = new Lease(context)
+  try {
+    const [state] = await lease.pin([file])
+    const revision = revisionOf(context, recordOf(context, name, state, version))
+    const size = sizeOf(revision)
+    if (offset > size) throw pastTheEnd(name, size, `Offset ${offset}`)
+    const total = Math.min(length, size - offset)
+    onStart?.(revision, total)
+    if (total === 0) return
+
+    const { columns } = await survey(context, 'read', signal)
+    const reader = new RowReader(new Fingerprints(new Fetcher(context, columns, options)))
+    let done = 0
+    for await (const chunk of reader.range(revision, offset, offset + total)) {
+      done += chunk.length
+      yield chunk
+      onProgress?.({ done, total, unit: 'bytes' })
+    }
+  } catch (error) {
+    if (codeOf(error) === 'DATA_LOST') await lease.confirm()
+    throw error
+  } finally {
+    await lease.end()
+  }
+}
+
+export async function get(context: Context, name: string, options?: ReadOptions): Promise<Uint8Array> {
+  let result = new Uint8Array()
+  let filled = 0
+  const allocate = (_: Revision, bytes: number): void => {
+    if (bytes > MAX_GET_BYTES) {
+      const message = `get returns at most ${MAX_GET_BYTES} bytes, and this is ${bytes}. Use stream, or read a range.`
+      throw new TallystickError('LIMIT_EXCEEDED', message)
+    }
+    result = new Uint8Array(bytes)
+  }
+  for await (const chunk of readChunks(context, name, options, allocate)) {
+    result.set(chunk, filled)
+    filled += chunk.length
+  }
+  return result
+}

@@ -1,0 +1,226 @@
+import { existsSync } from 'node:fs'
+import { rename } from 'node:fs/promises'
+import { join } from 'node:path'
+import type { Catalog } from '../catalog/catalog.js'
+import type { Restoration } from '../catalog/history.js'
+import { type CallOptions, mapAhead } from '../common/async.js'
+import { at, invalid } from '../common/check.js'
+import { equalBytes } from '../common/codec.js'
+import { codeOf, TallystickError } from '../common/errors.js'
+import { makeFolder } from '../common/files.js'
+import { readKeyFile, writeKeyFile } from '../common/key-file.js'
+import { printable, quote } from '../common/text.js'
+import type { Store } from '../stores/store.js'
+import { type Context, openCatalog, resolveFolder } from './context.js'
+import { checkCatalogUrl } from './create.js'
+import { geometryOf } from './format/geometry.js'
+import { Keys } from './format/keys.js'
+import type { Identity } from './format/marker.js'
+import { MANIFESTS, parseManifestName } from './format/objects.js'
+import { CATALOG_FILE, KEY_FILE, readSettings, type Settings, writeSettings } from './format/settings.js'
+import { type Column, onEach, probeAll, requireColumns, sealStoreList, sound, survey } from './io/columns.js'
+import { type Place, Places } from './io/places.js'
+import { publishPending } from './publish.js'
+import { recoverFile, type Sighting } from './recover-history.js'
+import { Faults, type StoreReport } from './reports.js'
+
+/** Names that one store may list which are not the owner's, or that it has listed already. */
+const MAX_JUNK = 1_000_000
+const MARKER_GRACE_MS = 10_000
+
+export interface RecoverOptions extends CallOptions {
+  /** The path of a copy of the vault's key file. */
+  readonly keyFile: string
+  /** At least m of the vault's stores, in any order. */
+  readonly stores: readonly (string | Store)[]
+  /** A PostgreSQL URL, as for `Vault.create`. */
+  readonly catalog?: string
+  readonly timeoutMs?: number
+}
+
+export interface RecoverReport {
+  /** Whether every store is attached and every file is at its newest version. */
+  readonly ok: boolean
+  /** In column order. */
+  readonly stores: readonly StoreReport[]
+  readonly files: number
+  /** Files that were changed through two copies of the catalog. The change that lost is kept under these names. */
+  readonly conflicts: readonly string[]
+  /** Versions whose manifests no store gave intact. An older version stands in, if `name` is known. */
+  readonly unreadable: readonly { readonly name: string | null; readonly version: number }[]
+}
+
+/** The settings that the folder has, if any. A folder that is another vault's is refused. */
+function survivingSettings(folder: string, key: Uint8Array, vaultId: string): Settings | undefined {
+  const attempt = <T>(read: () => T): T | undefined => {
+    try {
+      return read()
+    } catch (error) {
+      if (codeOf(error) === 'UNSUPPORTED_VERSION') throw error
+      return undefined
+    }
+  }
+  const settings = attempt(() => readSettings(folder))
+  const ownKey = attempt(() => readKeyFile(join(folder, KEY_FILE)))
+  const sameKey = ownKey !== undefined && equalBytes(ownKey, key)
+  if (settings?.vaultId === vaultId) return settings
+  if (sameKey || (!settings && !ownKey)) return undefined
+  throw new TallystickError('ALREADY_EXISTS', `${quote(folder)} holds another vault. Recover into a new folder.`)
+}
+
+/** The vault's shape and the order of its stores, from their markers. */
+function settingsFrom(keys: Keys, places: readonly Place[], identities: readonly Identity[], old?: Settings): Settings {
+  const marked = identities
+    .flatMap((identity, index) =>
+      identity.state === 'online' ? [{ ...identity.marker, saved: at(places, index).saved }] : [],
+    )
+    .sort((a, b) => b.placement - a.placement)
+  const [newest] = marked
+  if (!newest) {
+    const details = identities.flatMap((identity, index) =>
+      identity.state === 'online' ? [] : [`${printable(at(places, index).store.location)}: ${identity.detail}`],
+    )
+    const code = identities.some(({ state }) => state === 'foreign') ? 'WRONG_KEY' : 'TOO_FEW_STORES'
+    throw new TallystickError(
+      code,
+      `None of these stores belongs to this key's vault. ${details.slice(0, 8).join('; ')}.`,
+    )
+  }
+  // Stores that did not say which column they hold fill the gaps. Their markers sort that out once they answer.
+  const silent = places
+    .filter((_, index) => !['online', 'foreign'].includes(at(identities, index).state))
+    .map((p) => p.saved)
+  const given = new Set(places.map(({ saved }) => saved))
+  const stores = Array.from({ length: newest.dataColumns + newest.parityColumns }, (_, column) => {
+    const before = old?.stores[column] ?? null
+    const saved = marked.find((marker) => marker.column === column)?.saved
+    if (saved !== undefined) return saved
+    if (before !== null && !given.has(before)) return before
+    return silent.splice(Math.max(0, silent.indexOf(before)), 1)[0] ?? null
+  })
+  return { ...newest, vaultId: keys.vaultId, placement: Math.max(newest.placement, old?.placement ?? 0), stores }
+}
+
+/** Opens the catalog, or makes one. A damaged file is set aside, not deleted. */
+async function usableCatalog(folder: string, settings: Settings): Promise<Catalog> {
+  let catalog: Catalog | undefined
+  try {
+    catalog = await openCatalog(folder, settings, true)
+    await catalog.driver.checkIntegrity()
+    return catalog
+  } catch (error) {
+    await catalog?.close()
+    if (codeOf(error) !== 'CATALOG_DAMAGED' || settings.catalog !== undefined) throw error
+  }
+  const path = join(folder, CATALOG_FILE)
+  const aside = `${path}.damaged-${Date.now()}`
+  for (const suffix of ['-shm', '-wal', '']) if (existsSync(path + suffix)) await rename(path + suffix, aside + suffix)
+  return openCatalog(folder, settings, true)
+}
+
+async function listManifests(
+  context: Context,
+  columns: readonly Column[],
+  signal?: AbortSignal,
+): Promise<Map<string, Sighting[]>> {
+  const byName = new Map<string, Sighting>()
+  const list = async (column: Column): Promise<void> => {
+    let junk = 0
+    for await (const { name } of column.store.list(MANIFESTS, { signal })) {
+      const id = byName.get(name) ?? parseManifestName(context.keys, name)
+      const sighting = id && (byName.get(name) ?? { ...id, holders: [] })
+      if (sighting && !sighting.holders.includes(column)) byName.set(name, sighting).get(name)?.holders.push(column)
+      else if (++junk > MAX_JUNK) throw new TallystickError('STORE_FAULT', 'Its listing does not end.')
+    }
+  }
+  await onEach(columns, list)
+  const byFile = new Map<string, Sighting[]>()
+  for (const sighting of byName.values()) {
+    if (!byFile.get(sighting.file)?.push(sighting)) byFile.set(sighting.file, [sighting])
+  }
+  return byFile
+}
+
+async function rebuildCatalog(context: Context, { signal, onProgress }: CallOptions): Promise<RecoverReport> {
+  const { catalog, geometry } = context
+  const { columns } = await survey(context, 'write', signal)
+  const faults = new Faults().add(...columns.map(({ fault }) => fault))
+  // Manifests prove themselves, so a store whose marker is damaged can still give them.
+  for (const column of columns) if (column.state === 'damaged') column.fault = undefined
+  const byFile = await listManifests(context, columns, signal)
+  const sources = sound(columns)
+  requireColumns(columns, geometry.dataColumns, 'Recovery')
+  for await (const { id } of catalog.states()) if (!byFile.has(id)) byFile.set(id, [])
+
+  const conflicts: string[] = []
+  const unreadable: { name: string | null; version: number }[] = []
+  const batch: Restoration[] = []
+  let [files, done] = [0, 0]
+  const decide = async ([id, sightings]: [string, Sighting[]]) =>
+    recoverFile({ context, sources, signal }, sightings, await catalog.file(id), (file) => byFile.has(file))
+  for await (const file of mapAhead(byFile, 8, decide)) {
+    batch.push(...file.restorations)
+    conflicts.push(...file.conflicts)
+    if (file.unreadable) unreadable.push({ name: file.unreadable.name ?? null, version: file.unreadable.version })
+    files += file.restorations.filter(({ head }) => head.name !== undefined).length
+    if (batch.length >= 256) await catalog.history.restore(batch.splice(0))
+    onProgress?.({ done: ++done, total: byFile.size, unit: 'files' })
+  }
+  await catalog.history.restore(batch)
+  const stores = faults.add(...columns.map(({ fault }) => fault)).over(columns)
+  return { ok: faults.list().length + unreadable.length === 0, stores, files, conflicts, unreadable }
+}
+
+/** Rebuilds a vault's folder from its key and stores. What is left of the folder and its catalog is kept and merged. */
+export async function recover(path: string, options: RecoverOptions): Promise<RecoverReport> {
+  const folder = resolveFolder(path)
+  if (typeof options?.keyFile !== 'string') throw invalid('keyFile', 'the path of a key file', options?.keyFile)
+  if (!options.stores?.length) throw invalid('stores', 'a list of at least one store', options.stores)
+  const key = readKeyFile(options.keyFile)
+  const keys = new Keys(key)
+  const old = survivingSettings(folder, key, keys.vaultId)
+  const places = new Places(folder, keys, options)
+  let catalog: Catalog | undefined
+  try {
+    const given = await Promise.all(
+      [...new Set(options.stores.map((store) => places.save(store)))].map((s) => places.open(s)),
+    )
+    const identities = await probeAll(given, 1, MARKER_GRACE_MS, options.signal)
+    const found = {
+      ...settingsFrom(keys, given, identities, old),
+      catalog: checkCatalogUrl(options.catalog) ?? old?.catalog,
+    }
+    await makeFolder(folder, 0o700)
+    catalog = await usableCatalog(folder, found)
+    const placement = Math.max(found.placement, (await catalog.placementAfter(0))?.placement ?? 0) + 1
+    const settings = { ...found, placement }
+    const context: Context = { folder, keys, geometry: geometryOf(settings), catalog, options, settings, places }
+
+    const report = await rebuildCatalog(context, options)
+    await publishPending(context, options.signal)
+    await catalog.place(placement, sealStoreList(context, placement, settings.stores))
+    await catalog.markReady()
+    await installKey(folder, key)
+    await writeSettings(folder, settings)
+    return report
+  } finally {
+    await places.close()
+    await catalog?.close()
+  }
+}
+
+/** Another key in the folder may be the only copy of that key, so it is set aside. */
+async function installKey(folder: string, key: Uint8Array): Promise<void> {
+  const path = join(folder, KEY_FILE)
+  if (existsSync(path)) {
+    const same = await Promise.resolve(path)
+      .then(readKeyFile)
+      .then(
+        (own) => equalBytes(own, key),
+        () => false,
+      )
+    if (same) return
+    await rename(path, `${path}.replaced-${Date.now()}`)
+  }
+  await writeKeyFile(path, key)
+}

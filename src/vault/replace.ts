@@ -1,0 +1,102 @@
+import { type CallOptions, forEachAhead } from '../common/async.js'
+import { codeOf, TallystickError, throwIfAborted } from '../common/errors.js'
+import { printable } from '../common/text.js'
+import { readObject } from '../stores/objects.js'
+import type { Store } from '../stores/store.js'
+import type { Context } from './context.js'
+import { cannotClaim, writeMarker } from './create.js'
+import { MAX_SEGMENT_ROWS, objectBytes } from './format/geometry.js'
+import { encodeMarker } from './format/marker.js'
+import { writeSettings } from './format/settings.js'
+import { type Column, placesOf, type Survey, sealStoreList, survey } from './io/columns.js'
+import type { Place } from './io/places.js'
+import { referencedObjects } from './references.js'
+import { filesWhere, type RepairReport, repairFiles } from './repair.js'
+
+/** A column by its number, its store's location as reports show it, or that location as it was given. */
+async function findColumn(
+  context: Context,
+  columns: readonly Column[],
+  which: string | number,
+): Promise<Column | undefined> {
+  if (typeof which === 'number') return columns[which]
+  const shown = columns.find(({ location }) => location === which)
+  if (shown) return shown
+  const places = placesOf(context)
+  const { location } = (await places.open(places.save(which))).store
+  return (
+    columns.find((column) => column.location === location) ?? (/^\d+$/.test(which) ? columns[Number(which)] : undefined)
+  )
+}
+
+/** Copies what the old store still has, unchecked, so that rows which need it are not lost in the move. */
+async function copyObjects(context: Context, from: Store, to: Store, signal: AbortSignal | undefined): Promise<void> {
+  let reachable = true
+  await forEachAhead(await referencedObjects(context, signal), 4, async (name) => {
+    if (!reachable || (await to.read(name, 0, new Uint8Array(), { signal })) !== undefined) return
+    const bytes = await readObject(from, name, objectBytes(MAX_SEGMENT_ROWS), { signal }).catch((error) => {
+      throwIfAborted(signal)
+      reachable &&= codeOf(error) === 'STORE_FAULT'
+    })
+    if (bytes) await to.write(name, bytes, { signal })
+  })
+}
+
+/** Marks the new place, fills it from the old, and makes it the column's. */
+async function moveColumn(
+  context: Context,
+  stores: Survey,
+  old: Column,
+  next: Place,
+  signal?: AbortSignal,
+): Promise<void> {
+  const { column } = old
+  const placement = stores.placement + 1
+  const samePlace = next.store.location === old.location
+  const identity = await next.probe()
+  if (identity.state === 'unmarked' || (identity.state === 'damaged' && samePlace)) {
+    await writeMarker(next.store, encodeMarker(context.keys, { ...context.geometry, column, placement }))
+  } else if (identity.state !== 'online' || identity.marker.column !== column) {
+    throw cannotClaim(next.store.location, identity)
+  }
+  if (!samePlace && old.state !== 'unreachable' && old.state !== 'foreign') {
+    await copyObjects(context, old.store, next.store, signal)
+  }
+  const saved = stores.columns.map((each) => (each === old ? next.saved : each.saved))
+  await context.catalog.place(placement, sealStoreList(context, placement, saved), column)
+  context.settings = { ...context.settings, placement, stores: saved }
+}
+
+/**
+ * Moves a column to another store, or rebuilds it on the same one after that was wiped. Nothing on the old store is
+ * changed. Running it again after an interruption goes on from where it stopped.
+ */
+export async function replace(
+  context: Context,
+  old: string | number,
+  store: string | Store,
+  options: CallOptions = {},
+): Promise<RepairReport> {
+  const { signal } = options
+  const places = placesOf(context)
+  const next = await places.open(places.save(store))
+  const stores = await survey(context, 'write', signal)
+  const current = stores.columns.find(({ location }) => location === next.store.location)
+  // After an interruption the old store may be off the list, and the new one on it.
+  const column = (await findColumn(context, stores.columns, old)) ?? current
+  if (!column) {
+    const message = 'The store to replace is not one of this vault\'s. "tallystick status" lists them, by column.'
+    throw new TallystickError('NOT_FOUND', message)
+  }
+  if (current && current !== column) {
+    const message = `The store ${printable(current.location)} already stands for column ${current.column}.`
+    throw new TallystickError('ALREADY_EXISTS', message)
+  }
+  const lacking = (): Promise<{ id: string; size: number }[]> =>
+    filesWhere(context, ({ revisions }) => revisions.some(({ incomplete }) => incomplete.includes(column.column)))
+
+  const resuming = column.saved === next.saved && !column.fault && (await lacking()).length > 0
+  if (!resuming) await moveColumn(context, stores, column, next, signal)
+  await writeSettings(context.folder, context.settings)
+  return repairFiles(context, await lacking(), options)
+}

@@ -1,0 +1,99 @@
+import { codeOf, messageOf } from '../common/errors.js'
+import { printable } from '../common/text.js'
+
+export type StoreStatus = 'ok' | 'corrupt' | 'missing' | 'unreachable'
+
+/** How one store stands. `detail` is for people, and is present unless the status is `ok`. */
+export interface StoreReport {
+  readonly column: number
+  readonly location: string
+  readonly status: StoreStatus
+  readonly detail?: string
+}
+
+export interface ByteRange {
+  readonly offset: number
+  readonly length: number
+}
+
+export interface FileInfo {
+  readonly name: string
+  readonly size: number
+  readonly version: number
+  /** When this version was stored, in ISO 8601. */
+  readonly storedAt: string
+}
+
+interface Place {
+  readonly column: number
+  readonly location: string
+}
+
+const SEVERITY: readonly StoreStatus[] = ['ok', 'unreachable', 'missing', 'corrupt']
+
+export function fileInfo(name: string, size: number, { version, stamp }: { version: number; stamp: number }): FileInfo {
+  return { name, size, version, storedAt: new Date(stamp).toISOString() }
+}
+
+export function fault({ column, location }: Place, status: Exclude<StoreStatus, 'ok'>, detail: string): StoreReport {
+  return { column, location, status, detail: printable(detail.replace(/\.$/, '').slice(0, 500)) }
+}
+
+/** The fault that a failed call to a store amounts to. An interruption is no store's fault, and is thrown on. */
+export function faultFrom(place: Place, error: unknown): StoreReport {
+  if (codeOf(error) === 'ABORTED') throw error
+  const code = codeOf(error)
+  return fault(
+    place,
+    code === 'STORE_FAULT' ? 'corrupt' : code === 'STORE_FULL' ? 'missing' : 'unreachable',
+    messageOf(error),
+  )
+}
+
+/** The worst that is known of each column. */
+export class Faults {
+  readonly #worst = new Map<number, StoreReport>()
+
+  add(...reports: readonly (StoreReport | undefined)[]): this {
+    for (const report of reports) {
+      const known = report && this.#worst.get(report.column)
+      if (report && SEVERITY.indexOf(report.status) > SEVERITY.indexOf(known?.status ?? 'ok')) {
+        this.#worst.set(report.column, report)
+      }
+    }
+    return this
+  }
+
+  get(column: number): StoreReport | undefined {
+    return this.#worst.get(column)
+  }
+
+  list(): StoreReport[] {
+    return [...this.#worst.values()].sort((a, b) => a.column - b.column)
+  }
+
+  /** A report for each place, faulty or not. */
+  over(places: readonly Place[]): StoreReport[] {
+    return places.map(({ column, location }) => this.#worst.get(column) ?? { column, location, status: 'ok' })
+  }
+}
+
+export function describeFaults(faults: readonly StoreReport[]): string {
+  const shown = faults
+    .slice(0, 8)
+    .map(({ location, status, detail }) => `${printable(location)} is ${status} (${detail})`)
+  return shown.join('; ') + (faults.length > shown.length ? `; and ${faults.length - shown.length} more` : '')
+}
+
+/** Appends a range, joining it to the last if they touch. */
+export function addRange(ranges: ByteRange[], offset: number, length: number): void {
+  const last = ranges.at(-1)
+  if (last && last.offset + last.length === offset)
+    ranges[ranges.length - 1] = { ...last, length: last.length + length }
+  else ranges.push({ offset, length })
+}
+
+export function describeRanges(ranges: readonly ByteRange[]): string {
+  const shown = ranges.slice(0, 8).map(({ offset, length }) => `${offset}-${offset + length - 1}`)
+  return shown.join(', ') + (ranges.length > shown.length ? ` and ${ranges.length - shown.length} more ranges` : '')
+}

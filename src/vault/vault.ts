@@ -1,0 +1,211 @@
+import { setMaxListeners } from 'node:events'
+import { Readable } from 'node:stream'
+import type { CallOptions } from '../common/async.js'
+import { ignore } from '../common/async.js'
+import { invalid } from '../common/check.js'
+import { asTallystickError, TallystickError, throwIfAborted } from '../common/errors.js'
+import type { Source } from '../common/source.js'
+import type { Store } from '../stores/store.js'
+import { type AuditOptions, type AuditReport, audit } from './audit.js'
+import type { WriteResult } from './change.js'
+import { type Context, closeContext, openContext } from './context.js'
+import { type CreateOptions, createVault, type OpenOptions } from './create.js'
+import { append, cut, type EditOptions, insert, update, zero } from './edit.js'
+import { type GcReport, gc } from './gc.js'
+import { placesOf } from './io/columns.js'
+import { list } from './names.js'
+import { type PutOptions, put, type RemoveResult, remove } from './put.js'
+import { get, type ReadOptions, readChunks } from './read.js'
+import { type RecoverOptions, type RecoverReport, recover } from './recover.js'
+import { type RepairOptions, type RepairReport, repair } from './repair.js'
+import { replace } from './replace.js'
+import type { FileInfo } from './reports.js'
+import { stat, versions } from './revisions.js'
+import { status, type VaultStatus } from './status.js'
+
+const STREAM_CHUNK_BYTES = 1 << 20
+
+function closed(): TallystickError {
+  return new TallystickError('CLOSED', 'The vault is closed. Open it again with Vault.open.')
+}
+
+/** The caller's options, with a signal of our own that any number of store calls may listen to. */
+function checkOptions<T extends CallOptions>(options: T | undefined): T {
+  if (options === undefined) return {} as T
+  if (typeof options !== 'object' || options === null) throw invalid('options', 'an object', options)
+  const { signal, onProgress } = options
+  if (onProgress !== undefined && typeof onProgress !== 'function')
+    throw invalid('onProgress', 'a function', onProgress)
+  if (signal === undefined) return options
+  if (!(signal instanceof AbortSignal)) throw invalid('signal', 'an AbortSignal', signal)
+  throwIfAborted(signal)
+  const own = AbortSignal.any([signal])
+  setMaxListeners(0, own)
+  return { ...options, signal: own }
+}
+
+/** Files spread over n stores, of which any m restore them. Any number of processes may have one vault open. */
+export class Vault {
+  readonly #context: Context
+  readonly #calls = new Set<Promise<unknown>>()
+  readonly #streams = new Set<Readable>()
+  #closing: Promise<void> | undefined
+
+  private constructor(context: Context) {
+    this.#context = context
+  }
+
+  /** Makes a vault in `folder`, with a new key in its file `key`, and opens it. */
+  static async create(folder: string, options: CreateOptions = {}): Promise<Vault> {
+    await createVault(folder, checkOptions<CreateOptions & CallOptions>(options)).catch(asTallystickError)
+    return Vault.open(folder, options)
+  }
+
+  static async open(folder: string, options: OpenOptions = {}): Promise<Vault> {
+    const context = await openContext(folder, checkOptions<OpenOptions & CallOptions>(options)).catch(asTallystickError)
+    try {
+      placesOf(context)
+      return new Vault(context)
+    } catch (error) {
+      await closeContext(context)
+      throw error
+    }
+  }
+
+  /** Rebuilds a lost, damaged or outdated vault folder from its key and any m stores. Then `Vault.open` opens it. */
+  static async recover(folder: string, options: RecoverOptions): Promise<RecoverReport> {
+    return recover(folder, checkOptions(options)).catch(asTallystickError)
+  }
+
+  put(name: string, data: Source, options?: PutOptions): Promise<WriteResult> {
+    return this.#call(options, (context, own) => put(context, name, data, own))
+  }
+
+  /** Up to 4 GiB at once. `stream` has no limit. */
+  get(name: string, options?: ReadOptions): Promise<Uint8Array> {
+    return this.#call(options, (context, own) => get(context, name, own))
+  }
+
+  /** Every byte that it gives is authentic. If the rest cannot be restored, it ends with an error. */
+  stream(name: string, options?: ReadOptions): Readable {
+    const stop = new AbortController()
+    const stream = Readable.from(this.#copies(name, options, stop.signal), { objectMode: false })
+    const destroy = stream._destroy.bind(stream)
+    // The generator can only be ended between chunks, so whatever it waits for is aborted first.
+    stream._destroy = (error, callback) => {
+      stop.abort()
+      destroy(error, callback)
+    }
+    this.#streams.add(stream)
+    return stream.once('close', () => this.#streams.delete(stream))
+  }
+
+  /** Overwrites from `offset`, and grows the file if the data runs past its end. */
+  update(name: string, offset: number, data: Source, options?: EditOptions): Promise<WriteResult> {
+    return this.#call(options, (context, own) => update(context, name, offset, data, own))
+  }
+
+  append(name: string, data: Source, options?: EditOptions): Promise<WriteResult> {
+    return this.#call(options, (context, own) => append(context, name, data, own))
+  }
+
+  insert(name: string, offset: number, data: Source, options?: EditOptions): Promise<WriteResult> {
+    return this.#call(options, (context, own) => insert(context, name, offset, data, own))
+  }
+
+  /** Takes a range out, so that the bytes after it move up. */
+  cut(name: string, offset: number, length: number, options?: EditOptions): Promise<WriteResult> {
+    return this.#call(options, (context, own) => cut(context, name, offset, length, own))
+  }
+
+  zero(name: string, offset: number, length: number, options?: EditOptions): Promise<WriteResult> {
+    return this.#call(options, (context, own) => zero(context, name, offset, length, own))
+  }
+
+  /** Removes every version of a file. `gc` frees the space. */
+  remove(name: string, options?: CallOptions): Promise<RemoveResult> {
+    return this.#call(options, (context, own) => remove(context, name, own))
+  }
+
+  /** The files whose names begin with `prefix`, in the order of their UTF-8 bytes. */
+  async *list(prefix?: string): AsyncGenerator<FileInfo, void, undefined> {
+    const files = list(this.#context, prefix)
+    for (;;) {
+      const next = await this.#call({}, () => files.next())
+      if (next.done) return
+      yield next.value
+    }
+  }
+
+  stat(name: string): Promise<FileInfo> {
+    return this.#call({}, (context) => stat(context, name))
+  }
+
+  /** The retained versions, oldest first. */
+  versions(name: string): Promise<FileInfo[]> {
+    return this.#call({}, (context) => versions(context, name))
+  }
+
+  /** Damage is a result, not an exception. */
+  audit(options?: AuditOptions): Promise<AuditReport> {
+    return this.#call(options, audit)
+  }
+
+  /** Reads everything that the files have on the stores, and rewrites what is wrong with its original bytes. */
+  repair(options?: RepairOptions): Promise<RepairReport> {
+    return this.#call(options, repair)
+  }
+
+  /** Moves a column, named by its number or its store's location, to another store. Resumes if it was interrupted. */
+  replace(old: string | number, store: string | Store, options?: CallOptions): Promise<RepairReport> {
+    return this.#call(options, (context, own) => replace(context, old, store, own))
+  }
+
+  /** Frees what no retained version needs, and compacts files. */
+  gc(options?: CallOptions): Promise<GcReport> {
+    return this.#call(options, gc)
+  }
+
+  /** What the catalog and the stores' markers say. It reads no data. */
+  status(options?: CallOptions): Promise<VaultStatus> {
+    return this.#call(options, status)
+  }
+
+  /** Waits for the calls under way, and ends the open streams. Stores that were given as objects stay open. */
+  close(): Promise<void> {
+    this.#closing ??= (async () => {
+      const ended = [...this.#streams].map(
+        (stream) => new Promise((resolve) => stream.on('error', ignore).once('close', resolve).destroy(closed())),
+      )
+      await Promise.allSettled([...this.#calls, ...ended])
+      await closeContext(this.#context)
+    })()
+    return this.#closing
+  }
+
+  async #call<O extends CallOptions, T>(
+    options: O | undefined,
+    work: (context: Context, own: O) => Promise<T>,
+  ): Promise<T> {
+    if (this.#closing) throw closed()
+    const call = work(this.#context, checkOptions(options))
+    this.#calls.add(call)
+    try {
+      return await call
+    } finally {
+      this.#calls.delete(call)
+    }
+  }
+
+  /** The reader's buffers are reused, so a stream gives copies. */
+  async *#copies(name: string, options: ReadOptions | undefined, stop: AbortSignal): AsyncGenerator<Buffer> {
+    if (this.#closing) throw closed()
+    const own = checkOptions(options)
+    const { signal } = checkOptions({ signal: AbortSignal.any(own.signal ? [own.signal, stop] : [stop]) })
+    for await (const chunk of readChunks(this.#context, name, { ...own, signal })) {
+      for (let start = 0; start < chunk.length; start += STREAM_CHUNK_BYTES) {
+        yield Buffer.from(chunk.subarray(start, start + STREAM_CHUNK_BYTES))
+      }
+    }
+  }
+}
