@@ -1,0 +1,40 @@
+import { createRequire } from 'node:module'
+import type * as Commander from 'commander'
+
+const SIZE_PREFIXES = 'kmgtp'
+const DURATION_UNITS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 }
+
+/** Commander shows this after the name of the argument, and the command exits as wrongly used. */
+function refuse(message: string): never {
+  const { InvalidArgumentError }: typeof Commander = createRequire(import.meta.url)('commander')
+  throw new InvalidArgumentError(message)
+}
+
+export function parseCount(text: string): number {
+  return /^\d{1,15}$/.test(text.trim()) ? Number(text) : refuse('It must be a whole number.')
+}
+
+/** Bytes. KiB and a bare K count in 1,024s, and kB in 1,000s. */
+export function parseSize(text: string): number {
+  const [, whole, fraction = '', prefix, suffix] =
+    /^(\d+)(?:\.(\d+))? ?(?:([kmgtp])(ib?|b)?|b)?$/.exec(text.trim().toLowerCase()) ?? []
+  if (whole === undefined) refuse('It must be a size, such as 4096, 64KiB or 1.5GB.')
+  const unit = BigInt(suffix === 'b' ? 1000 : 1024) ** BigInt(prefix ? SIZE_PREFIXES.indexOf(prefix) + 1 : 0)
+  const scaled = BigInt(whole + fraction) * unit
+  const divisor = 10n ** BigInt(fraction.length)
+  if (scaled % divisor !== 0n || (fraction !== '' && !prefix)) refuse('It must be a whole number of bytes.')
+  return scaled / divisor <= Number.MAX_SAFE_INTEGER ? Number(scaled / divisor) : refuse('It is too large.')
+}
+
+/** Milliseconds. A bare number is seconds. */
+export function parseDuration(text: string): number {
+  const [, amount, unit = 's'] = /^(\d+(?:\.\d+)?) ?(ms|s|m|h|d)?$/.exec(text.trim()) ?? []
+  const ms = Math.round(Number(amount) * (DURATION_UNITS[unit] ?? 1))
+  return Number.isSafeInteger(ms) ? ms : refuse('It must be a time, such as 30s, 15m, 12h or 1d.')
+}
+
+export function formatSize(bytes: number): string {
+  const power = Math.min(SIZE_PREFIXES.length, Math.floor(Math.log2(Math.max(1, bytes)) / 10))
+  if (power === 0) return `${bytes}B`
+  return `${Number((bytes / 1024 ** power).toFixed(1))}${SIZE_PREFIXES.charAt(power - 1).toUpperCase()}iB`
+}

@@ -1,0 +1,90 @@
+import { type Command, Option } from 'commander'
+import { plural, quote } from '../common/text.js'
+import { audit } from '../vault/audit.js'
+import { gc } from '../vault/gc.js'
+import { repair } from '../vault/repair.js'
+import { type StoreHealth, status, type VaultStatus } from '../vault/status.js'
+import { formatSize, parseCount } from './arguments.js'
+import { auditLines, exitCodeOf, repairLines } from './outcomes.js'
+import { firstFew, nextSteps, storeGrid } from './report.js'
+import { action, EXIT, type Session } from './session.js'
+
+function chosen(names: string[]): string[] | undefined {
+  return names.length > 0 ? names : undefined
+}
+
+function auditCommand(session: Session, names: string[], flags: { rounds?: number; full?: boolean }): Promise<number> {
+  return session.withVault(async (context) => {
+    const report = await audit(context, { ...session.call, ...flags, names: chosen(names) })
+    session.print(report, () => auditLines(session, report))
+    return exitCodeOf(report, context.geometry.parityColumns)
+  })
+}
+
+function repairCommand(session: Session, names: string[]): Promise<number> {
+  return session.withVault(async (context) => {
+    const report = await repair(context, { ...session.call, names: chosen(names) })
+    session.print(report, () => repairLines(session, report))
+    return exitCodeOf(report, context.geometry.parityColumns)
+  })
+}
+
+function recordOf({ audits, failedAudits, lastFailureAt }: StoreHealth): string[] {
+  const failures = lastFailureAt === null ? '' : `, ${failedAudits} failed, last on ${lastFailureAt.slice(0, 10)}`
+  return [plural(audits, 'audit') + failures]
+}
+
+function statusLines(session: Session, folder: string, report: VaultStatus): string[] {
+  const { stores, parity, keep, files, size, filesToRepair, filesNeverAudited, oldestAuditAt } = report
+  const lines = [
+    `Vault ${quote(folder)}: ${stores.length - parity}+${parity}, keeping ${plural(keep, 'version')}; ${plural(files, 'file')}, ${formatSize(size)}.`,
+    ...storeGrid(stores, recordOf),
+  ]
+  if (oldestAuditAt !== null) lines.push(`The oldest audit is from ${oldestAuditAt.slice(0, 19)}Z.`)
+  if (filesNeverAudited > 0) lines.push(`Never audited: ${plural(filesNeverAudited, 'file')}.`)
+  if (filesToRepair > 0) lines.push(`In need of repair: ${plural(filesToRepair, 'file')}.`)
+  return [...lines, ...nextSteps(session, stores)]
+}
+
+function statusCommand(session: Session): Promise<number> {
+  return session.withVault(async (context) => {
+    const report = await status(context, session.call)
+    session.print(report, () => statusLines(session, context.folder, report))
+    const offline = report.stores.filter((store) => store.status === 'unreachable').length
+    return report.ok ? EXIT.fine : offline > report.parity && report.files > 0 ? EXIT.lost : EXIT.damage
+  })
+}
+
+function gcCommand(session: Session): Promise<number> {
+  return session.withVault(async (context) => {
+    const report = await gc(context, session.call)
+    const faulty = report.stores.filter((store) => store.status !== 'ok')
+    session.print(report, () => [
+      `Removed ${plural(report.objectsRemoved, 'object')}, ${formatSize(report.bytesFreed)}; compacted ${plural(report.filesCompacted, 'file')}.`,
+      ...(faulty.length > 0 ? ['These stores were not swept:', ...storeGrid(faulty)] : []),
+      ...firstFew(report.skipped.map(({ name, reason }) => `${quote(name)} was not compacted. ${reason}`)),
+    ])
+    // A compaction that has to wait, as on a full store, leaves every file as safe as it was.
+    return faulty.length > 0 ? EXIT.damage : EXIT.fine
+  })
+}
+
+export function register(program: Command): void {
+  const NAMES = 'files or folders (default: all)'
+  program
+    .command('audit')
+    .description('check that every store still holds its part')
+    .argument('[names...]', NAMES)
+    .addOption(
+      new Option('--rounds <n>', 'independent spot checks of each file').argParser(parseCount).conflicts('full'),
+    )
+    .option('--full', 'read every block, fingerprint and manifest')
+    .action(action(auditCommand))
+  program
+    .command('repair')
+    .description('find all damage and heal it')
+    .argument('[names...]', NAMES)
+    .action(action(repairCommand))
+  program.command('status').description('show the stores, and what audits have found').action(action(statusCommand))
+  program.command('gc').description('free what no version needs, and compact files').action(action(gcCommand))
+}

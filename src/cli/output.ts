@@ -1,0 +1,112 @@
+import { randomBytes } from 'node:crypto'
+import { type FileHandle, link, lstat, open, rename, rm, stat } from 'node:fs/promises'
+import { dirname, join } from 'node:path'
+import { abortable, ignore } from '../common/async.js'
+import { codeOf, messageOf, TallystickError } from '../common/errors.js'
+import { quote } from '../common/text.js'
+import type { Attributes } from '../vault/format/manifest.js'
+import { type Session, usageError } from './session.js'
+
+export interface OutputOptions {
+  /** Replaces a file that is there. */
+  readonly force?: boolean
+  /** Asked for once the first chunk has come. */
+  readonly attributes?: () => Attributes
+  /** The path comes from a stored name, not from the user, so a link or a device there is replaced and not followed. */
+  readonly untrusted?: boolean
+}
+
+export function outputExists(path: string): TallystickError {
+  return new TallystickError('ALREADY_EXISTS', `${quote(path)} already exists. To replace it, use --force.`)
+}
+
+export function exists(path: string): Promise<boolean> {
+  return lstat(path).then(Boolean, () => false)
+}
+
+async function copyInto(file: FileHandle, chunks: AsyncIterable<Uint8Array>): Promise<number> {
+  let bytes = 0
+  for await (const chunk of chunks) {
+    for (let done = 0; done < chunk.length; ) done += (await file.write(chunk, done)).bytesWritten
+    bytes += chunk.length
+  }
+  return bytes
+}
+
+async function toStandardOutput(session: Session, chunks: AsyncIterable<Uint8Array>): Promise<number> {
+  if (session.json) throw usageError('With --json, standard output is for JSON alone. Give a file to write to.')
+  let bytes = 0
+  for await (const chunk of chunks) {
+    // The chunk's buffer is reused, so it must have left before the next is asked for. Failure aborts the session.
+    await abortable(
+      new Promise((resolve) => process.stdout.write(chunk, (error) => error || resolve(0))),
+      session.signal,
+    )
+    bytes += chunk.length
+  }
+  return bytes
+}
+
+/** Gives the finished file its name, without replacing one that has appeared meanwhile unless that was asked for. */
+async function putInPlace(temporary: string, path: string, force: boolean): Promise<void> {
+  if (force) return rename(temporary, path)
+  try {
+    await link(temporary, path)
+  } catch (error) {
+    // Some file systems have no hard links.
+    if (codeOf(error) === 'EEXIST' || (await exists(path))) throw outputExists(path)
+    await rename(temporary, path)
+  }
+}
+
+async function toFile(path: string, chunks: AsyncIterable<Uint8Array>, options: OutputOptions): Promise<number> {
+  const replacing = await exists(path)
+  if (replacing && !options.force) throw outputExists(path)
+  const iterator = chunks[Symbol.asyncIterator]()
+  const temporary = join(dirname(path), `.tallystick-${randomBytes(6).toString('hex')}.tmp`)
+  try {
+    const first = await iterator.next()
+    const { mode, modifiedMs } = options.attributes?.() ?? {}
+    const all = async function* (): AsyncGenerator<Uint8Array> {
+      for (let next = first; !next.done; next = await iterator.next()) yield next.value
+    }
+    const file = await open(temporary, 'wx', mode)
+    let bytes: number
+    try {
+      bytes = await copyInto(file, all())
+      if (modifiedMs !== undefined) await file.utimes(new Date(), new Date(modifiedMs)).catch(ignore)
+      // Otherwise a power cut could leave neither the old file nor the new.
+      if (replacing) await file.sync()
+    } finally {
+      await file.close()
+    }
+    await putInPlace(temporary, path, options.force === true)
+    return bytes
+  } finally {
+    await rm(temporary, { force: true }).catch(ignore)
+    await iterator.return?.()
+  }
+}
+
+/** Writes chunks to a file, whole or not at all; or to a device, a pipe or, for "-", standard output. */
+export async function writeOutput(
+  session: Session,
+  path: string,
+  chunks: AsyncIterable<Uint8Array>,
+  options: OutputOptions,
+): Promise<number> {
+  if (path === '-') return toStandardOutput(session, chunks)
+  try {
+    const target = options.untrusted ? undefined : await stat(path).catch(ignore)
+    if (target?.isDirectory()) throw usageError(`${quote(path)} is a folder. Give a file to write to.`)
+    if (path === '/dev/stdout') return await toStandardOutput(session, chunks)
+    if (!target || target.isFile()) return await toFile(path, chunks, options)
+    if (target.isBlockDevice() && !options.force) throw outputExists(path)
+    const device = await open(path, 'w')
+    return await copyInto(device, chunks).finally(() => device.close())
+  } catch (cause) {
+    if (cause instanceof TallystickError || codeOf(cause) === undefined) throw cause
+    const reason = codeOf(cause) === 'ENOENT' ? 'its folder does not exist' : messageOf(cause)
+    throw new TallystickError('IO', `${quote(path)} cannot be written: ${reason}.`, { cause })
+  }
+}

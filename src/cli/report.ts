@@ -1,0 +1,92 @@
+import { plural, quote } from '../common/text.js'
+import type { WriteResult } from '../vault/change.js'
+import { type ByteRange, describeRanges, Faults, type StoreReport } from '../vault/reports.js'
+import { EXIT, type Session } from './session.js'
+
+/** Files that a report for people lists one by one. `--json` has them all. */
+const MAX_LISTED = 20
+
+/** Lines whose cells are padded to their column's width. */
+export function table(rows: readonly (readonly string[])[]): string[] {
+  const widths: number[] = []
+  for (const row of rows)
+    for (const [index, cell] of row.entries()) widths[index] = Math.max(widths[index] ?? 0, cell.length)
+  return rows.map((row) =>
+    row
+      .map((cell, index) => cell.padEnd(widths[index] ?? 0))
+      .join('  ')
+      .trimEnd(),
+  )
+}
+
+/** A line for each store. `extra` adds cells before the detail. */
+export function storeGrid<S extends StoreReport>(
+  stores: readonly S[],
+  extra: (store: S) => string[] = () => [],
+): string[] {
+  return table(
+    stores.map((store) => [
+      `  ${store.status === 'ok' ? '✓' : '✗'}`,
+      String(store.column),
+      store.status,
+      store.location,
+      ...extra(store),
+      store.detail ?? '',
+    ]),
+  )
+}
+
+export function firstFew(lines: readonly string[]): string[] {
+  const more = lines.length - MAX_LISTED
+  return more > 0 ? [...lines.slice(0, MAX_LISTED), `  and ${more} more, which --json lists`] : [...lines]
+}
+
+interface FileOutcome {
+  readonly name: string
+  readonly version: number
+  readonly ok: boolean
+  readonly faults: readonly StoreReport[]
+  readonly lost: readonly ByteRange[]
+}
+
+/** A line for each file that is not in order, those with losses first. */
+export function damagedFiles(files: readonly FileOutcome[]): string[] {
+  const damaged = files.filter(({ ok }) => !ok).sort((a, b) => Math.sign(b.lost.length) - Math.sign(a.lost.length))
+  return firstFew(
+    damaged.map(({ name, version, faults, lost }) => {
+      const problems = faults.map(({ column, status }) => `store ${column} ${status}`)
+      if (lost.length > 0) problems.push(`bytes ${describeRanges(lost)} CANNOT BE RESTORED`)
+      return `  ${quote(name)} version ${version}: ${problems.join(', ')}`
+    }),
+  )
+}
+
+/** What to do about stores that are not in order. */
+export function nextSteps(session: Session, stores: readonly StoreReport[]): string[] {
+  const steps: string[] = []
+  const offline = stores.find(({ status }) => status === 'unreachable')
+  if (offline) {
+    const replace = session.command('replace', String(offline.column), 'NEW')
+    steps.push(`Bring store ${offline.column} back. If it is gone for good, or was wiped, rebuild it: ${replace}`)
+  }
+  if (stores.some(({ status }) => status === 'corrupt' || status === 'missing'))
+    steps.push(`Next: ${session.command('repair')}`)
+  return steps
+}
+
+export function warnOfFault(session: Session, { location, status, detail }: StoreReport, consequence: string): void {
+  session.warn(`${location} is ${status} (${detail}); ${consequence}`)
+}
+
+/** Warns of the stores that some writes missed, and gives the exit code. */
+export function concludeWrites(session: Session, results: readonly WriteResult[]): number {
+  const faults = new Faults()
+  for (const result of results) faults.add(...result.faults)
+  const missed = faults.list()
+  if (missed.length === 0) return EXIT.fine
+  for (const fault of missed) warnOfFault(session, fault, 'it missed this write.')
+  session.note(
+    `The data is stored, but degraded: ${plural(missed.length, 'store')} short. Next: ${session.command('repair')}`,
+  )
+  return EXIT.damage
+}

@@ -1,0 +1,163 @@
+import { setMaxListeners } from 'node:events'
+import { createRequire } from 'node:module'
+import { homedir } from 'node:os'
+import { join } from 'node:path'
+import type * as CliProgress from 'cli-progress'
+import type { Command } from 'commander'
+import type { CallOptions, Progress } from '../common/async.js'
+import { codeOf, messageOf, TallystickError } from '../common/errors.js'
+import { printable } from '../common/text.js'
+import { type Context, closeContext, openContext } from '../vault/context.js'
+import { formatSize } from './arguments.js'
+
+export const EXIT = { fine: 0, failure: 1, usage: 2, damage: 3, lost: 4, interrupted: 130 } as const
+
+/** Quick commands finish without a flash of progress bar. */
+const BAR_DELAY_MS = 300
+
+interface GlobalOptions {
+  readonly vault?: string
+  readonly json?: boolean
+  readonly timeout?: number
+}
+
+function defaultVault(): string {
+  const { env, platform } = process
+  if (platform === 'win32') return join(env.LOCALAPPDATA || join(homedir(), 'AppData', 'Local'), 'tallystick')
+  if (platform === 'darwin') return join(homedir(), 'Library', 'Application Support', 'tallystick')
+  return join(env.XDG_DATA_HOME || join(homedir(), '.local', 'share'), 'tallystick')
+}
+
+/** A word as a POSIX shell needs it, for commands that we suggest. */
+function shellWord(word: string): string {
+  return /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`
+}
+
+/** What one run of a command has: its global options, its signal, and its ways to speak. */
+export class Session {
+  readonly json: boolean
+  readonly folder: string
+  readonly timeoutMs: number | undefined
+  /** Aborts on SIGINT, on SIGTERM, and when standard output is closed. The reason is 'SIGINT', 'SIGTERM' or 'EPIPE'. */
+  readonly signal: AbortSignal
+  /** Set by commands that restore data, for which too few stores means that it cannot be restored. */
+  restoring = false
+  readonly #vaultOption: string | undefined
+  readonly #started = performance.now()
+  #bar: CliProgress.SingleBar | undefined
+
+  constructor(options: GlobalOptions, signal: AbortSignal) {
+    this.json = options.json === true
+    this.#vaultOption = options.vault
+    this.folder = options.vault ?? (process.env.TALLYSTICK_VAULT || defaultVault())
+    this.timeoutMs = options.timeout
+    this.signal = signal
+  }
+
+  /** The options that tie a long call to this session's signal and progress bar. */
+  get call(): CallOptions {
+    return { signal: this.signal, onProgress: (progress) => this.progress(progress) }
+  }
+
+  async withVault<T>(work: (context: Context) => Promise<T>): Promise<T> {
+    const context = await openContext(this.folder, { timeoutMs: this.timeoutMs })
+    try {
+      return await work(context)
+    } finally {
+      await closeContext(context)
+    }
+  }
+
+  /** Prints the outcome: `value` as one line of JSON, or else the lines for people. Both are safe for a terminal. */
+  print(value: object, lines: () => readonly string[]): void {
+    this.endProgress()
+    const text = this.json ? [JSON.stringify(value)] : lines()
+    if (text.length > 0) process.stdout.write(`${text.map(printable).join('\n')}\n`)
+  }
+
+  /** A line on standard error. */
+  note(text: string): void {
+    this.endProgress()
+    process.stderr.write(`${printable(text)}\n`)
+  }
+
+  warn(text: string): void {
+    this.note(`warning: ${text}`)
+  }
+
+  /** A command to suggest, on the same vault. */
+  command(...words: string[]): string {
+    const vault = this.#vaultOption === undefined ? [] : ['--vault', this.#vaultOption]
+    return ['tallystick', ...vault, ...words].map(shellWord).join(' ')
+  }
+
+  progress({ done, total, unit }: Progress): void {
+    if (!process.stderr.isTTY || performance.now() - this.#started < BAR_DELAY_MS) return
+    if (!this.#bar) {
+      const { SingleBar, Presets }: typeof CliProgress = createRequire(import.meta.url)('cli-progress')
+      const format = total === undefined ? '{amount}' : '{bar} {percentage}% {amount}'
+      this.#bar = new SingleBar({ format, clearOnComplete: true, linewrap: true, barsize: 30 }, Presets.shades_classic)
+      this.#bar.start(total ?? 0, done, { amount: '' })
+    }
+    const amounts = [done, total].flatMap((n) => (n === undefined ? [] : unit === 'bytes' ? formatSize(n) : String(n)))
+    this.#bar.update(done, { amount: amounts.join(' of ') + (unit === 'files' ? ' files' : '') })
+  }
+
+  endProgress(): void {
+    this.#bar?.stop()
+    this.#bar = undefined
+  }
+
+  exitCodeFor(error: unknown): number {
+    const code = codeOf(error)
+    if (code === 'ABORTED') return EXIT.interrupted
+    if (code === 'INVALID_ARGUMENT') return EXIT.usage
+    return code === 'DATA_LOST' || (this.restoring && code === 'TOO_FEW_STORES') ? EXIT.lost : EXIT.failure
+  }
+}
+
+/** An error as `--json` gives it. */
+export function errorJson(error: unknown): { code: string; message: string } {
+  const code = error instanceof TallystickError ? error.code : codeOf(error) === undefined ? 'INTERNAL' : 'IO'
+  return { code, message: messageOf(error) }
+}
+
+export function usageError(message: string): TallystickError {
+  return new TallystickError('INVALID_ARGUMENT', message)
+}
+
+async function run(command: Command, work: (session: Session) => Promise<number>): Promise<number> {
+  const stop = new AbortController()
+  setMaxListeners(0, stop.signal)
+  const session = new Session(command.optsWithGlobals<GlobalOptions>(), stop.signal)
+  for (const name of ['SIGINT', 'SIGTERM']) {
+    process.on(name, () => (stop.signal.aborted ? process.exit(EXIT.interrupted) : stop.abort(name)))
+  }
+  process.stdout.on('error', (error) => {
+    if (codeOf(error) !== 'EPIPE') session.note(`error: Standard output cannot be written: ${error.message}.`)
+    process.exitCode = EXIT.failure
+    stop.abort('EPIPE')
+  })
+  try {
+    return await work(session)
+  } catch (error) {
+    if (stop.signal.reason === 'EPIPE' || codeOf(error) === 'EPIPE') return EXIT.failure
+    const json = errorJson(error)
+    session.note(`error: ${json.message}`)
+    if (json.code === 'INTERNAL' && error instanceof Error) console.error(error.stack)
+    session.print({ ok: false, error: json }, () => [])
+    return session.exitCodeFor(error)
+  } finally {
+    session.endProgress()
+  }
+}
+
+/** A Commander action. The handler gets the session, then the arguments and options, and gives the exit code. */
+export function action<Args extends unknown[]>(
+  handler: (session: Session, ...args: Args) => Promise<number>,
+): (this: Command, ...args: unknown[]) => Promise<void> {
+  return async function (...args) {
+    const code = await run(this, (session) => handler(session, ...(args as Args)))
+    process.exitCode ||= code
+  }
+}

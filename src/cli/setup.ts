@@ -1,0 +1,104 @@
+import { join } from 'node:path'
+import type { Command } from 'commander'
+import { plural, quote } from '../common/text.js'
+import { createVault } from '../vault/create.js'
+import { KEY_FILE } from '../vault/format/settings.js'
+import { recover } from '../vault/recover.js'
+import { replace } from '../vault/replace.js'
+import { status } from '../vault/status.js'
+import { parseCount } from './arguments.js'
+import { exitCodeOf, repairLines } from './outcomes.js'
+import { firstFew, nextSteps, storeGrid } from './report.js'
+import { action, EXIT, type Session } from './session.js'
+
+interface InitFlags {
+  readonly parity?: number
+  readonly keep?: number
+  readonly catalog?: string
+}
+
+async function initCommand(session: Session, given: string[], flags: InitFlags): Promise<number> {
+  await createVault(session.folder, {
+    ...flags,
+    stores: given.length > 0 ? given : undefined,
+    timeoutMs: session.timeoutMs,
+  })
+  return session.withVault(async (context) => {
+    const { ok, stores, parity, keep } = await status(context, session.call)
+    const keyFile = join(context.folder, KEY_FILE)
+    const places = stores.map(({ column, location, status, detail }) => ({ column, location, status, detail }))
+    session.print({ ok, vault: context.folder, keyFile, parity, keep, stores: places }, () => [
+      `Created the vault ${quote(context.folder)}: ${stores.length - parity}+${parity}, so any ${plural(parity, 'store')} may be lost.`,
+      ...storeGrid(stores),
+      `Copy ${quote(keyFile)} somewhere safe. Without it nothing can be restored.`,
+    ])
+    if (given.length === 0)
+      session.note('note: These stores share one disk, and will not survive its loss. Name your own for that.')
+    return EXIT.fine
+  })
+}
+
+async function recoverCommand(
+  session: Session,
+  stores: string[],
+  flags: { key: string; catalog?: string },
+): Promise<number> {
+  session.restoring = true
+  const { folder, timeoutMs } = session
+  const report = await recover(folder, {
+    ...session.call,
+    keyFile: flags.key,
+    stores,
+    catalog: flags.catalog,
+    timeoutMs,
+  })
+  session.print(report, () => [
+    `Recovered ${plural(report.files, 'file')} into ${quote(folder)}.`,
+    ...storeGrid(report.stores),
+    ...firstFew(
+      report.conflicts.map((name) => `A change made through another copy of the catalog is kept as ${quote(name)}.`),
+    ),
+    ...firstFew(
+      report.unreadable.map(({ name, version }) => {
+        const file = name === null ? 'a file' : `${quote(name)}, so an older one stands in`
+        return `No store gave an intact manifest for version ${version} of ${file}. Try again with more stores.`
+      }),
+    ),
+    ...nextSteps(session, report.stores),
+    `To check every block: ${session.command('audit', '--full')}`,
+  ])
+  return report.unreadable.length > 0 ? EXIT.lost : EXIT.fine
+}
+
+function replaceCommand(session: Session, old: string, next: string): Promise<number> {
+  return session.withVault(async (context) => {
+    const report = await replace(context, old, next, session.call)
+    session.print(report, () => repairLines(session, report))
+    return exitCodeOf(report, context.geometry.parityColumns)
+  })
+}
+
+export function register(program: Command): void {
+  const CATALOG = 'keep the catalog in PostgreSQL, at this postgres:// URL'
+  program
+    .command('init')
+    .description('create a vault and its key')
+    .argument('[stores...]', 'folders, https:// servers or s3:// buckets (default: six folders inside the vault)')
+    .option('--parity <k>', 'how many stores may be lost (default: two in seven)', parseCount)
+    .option('--keep <n>', 'how many versions of each file to retain (default: 1)', parseCount)
+    .option('--catalog <url>', CATALOG)
+    .action(action(initCommand))
+  program
+    .command('recover')
+    .description('rebuild a lost, damaged or outdated vault folder')
+    .argument('<stores...>', 'enough of its stores, in any order')
+    .requiredOption('--key <file>', 'a copy of its key file')
+    .option('--catalog <url>', CATALOG)
+    .action(action(recoverCommand))
+  program
+    .command('replace')
+    .description('move a column to another store, or rebuild a wiped one')
+    .argument('<old>', 'a store, or the number of its column')
+    .argument('<new>', 'an empty store, or the same one')
+    .action(action(replaceCommand))
+}

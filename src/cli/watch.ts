@@ -1,0 +1,85 @@
+import type { Command } from 'commander'
+import { checkInteger } from '../common/check.js'
+import { messageOf } from '../common/errors.js'
+import type { AuditReport } from '../vault/audit.js'
+import type { RepairReport } from '../vault/repair.js'
+import { watch } from '../vault/watch.js'
+import { parseCount, parseDuration } from './arguments.js'
+import { auditLines, countFiles, exitCodeOf, repairLines } from './outcomes.js'
+import { action, EXIT, errorJson, type Session, usageError } from './session.js'
+
+const DAY_MS = 86_400_000
+
+interface Flags {
+  readonly every?: number
+  readonly repair?: boolean
+  readonly full?: boolean
+  readonly once?: boolean
+  readonly metricsPort?: number
+  readonly metricsHost?: string
+}
+
+function watchCommand(session: Session, flags: Flags): Promise<number> {
+  const {
+    every: everyMs = DAY_MS,
+    repair = false,
+    full = false,
+    once = false,
+    metricsPort,
+    metricsHost = '127.0.0.1',
+  } = flags
+  if (everyMs === 0 && !once) throw usageError('--every must be above zero, except with --once.')
+  const log = (event: string, fields: object, lines: () => string[]): void => {
+    const time = new Date().toISOString()
+    session.print({ event, time, ...fields }, () =>
+      lines().map((line, index) => (index === 0 ? `${time} ${line}` : line)),
+    )
+  }
+
+  return session.withVault(async (context) => {
+    const metrics =
+      metricsPort === undefined ? undefined : new (await import('./watch-metrics.js')).WatchMetrics(context)
+    const url = await metrics?.listen(metricsHost, checkInteger('--metrics-port', metricsPort, 0, 65_535))
+    log('start', { metrics: url ?? null }, () => [url ? `Watching. Metrics are at ${url}` : 'Watching.'])
+
+    // A repair supersedes the audit that called for it.
+    const exitCodes: number[] = [EXIT.fine, EXIT.fine]
+    const parity = context.geometry.parityColumns
+    const onAudit = (report: AuditReport): void => {
+      exitCodes.splice(0, 2, Math.max(...exitCodes), exitCodeOf(report, parity))
+      metrics?.audited(report)
+      log('audit', report, () =>
+        report.ok ? [`Audited ${countFiles(report.files)}: all is well.`] : auditLines(session, report),
+      )
+    }
+    const onRepair = (report: RepairReport): void => {
+      exitCodes[1] = exitCodeOf(report, parity)
+      metrics?.repaired(report)
+      log('repair', report, () => repairLines(session, report))
+    }
+    const onError = (error: unknown): void => {
+      metrics?.failed()
+      log('error', { error: errorJson(error) }, () => [`error: ${messageOf(error)}`])
+    }
+    try {
+      await watch(context, { everyMs, repair, full, once, signal: session.signal, onAudit, onRepair, onError })
+    } finally {
+      metrics?.close()
+    }
+    if (!session.signal.aborted) return Math.max(...exitCodes)
+    return session.signal.reason === 'SIGTERM' && !once ? EXIT.fine : EXIT.interrupted
+  })
+}
+
+export function register(program: Command): void {
+  program
+    .command('watch')
+    .description('audit files on a schedule, the longest unchecked first')
+    .option('--every <time>', 'how long a file may go unaudited (default: 1d)', parseDuration)
+    .option('--repair', 'repair the files that are found damaged')
+    .option('--full', 'read every block instead of spot-checking')
+    .option('--once', 'stop when no more files are due')
+    .option('--metrics-port <port>', 'serve Prometheus metrics at /metrics', parseCount)
+    .option('--metrics-host <host>', 'the address to serve them on (default: 127.0.0.1)')
+    .action(action(watchCommand))
+}
