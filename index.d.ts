@@ -6,8 +6,6 @@ export declare class BlsKey {
   encode(): Uint8Array
 }
 
-/** XORs a row's masks into `blocks`, which are those of the columns from `first_column` on. */
-export declare function addMasks(key: Uint8Array, row: number, firstColumn: number, blocks: Array<Uint8Array>): void
 export declare class RowCodec {
   constructor(dataColumns: number, parityColumns: number, points: Uint8Array, fingerprintKey: Uint8Array)
   /** Seals a segment in place, and writes its data blocks' fingerprints row after row. */
@@ -20,16 +18,8 @@ export declare class RowCodec {
   openTrailers(span: RowSpan, trailers: Array<Uint8Array>, output: Uint8Array): Array<boolean>
 }
 
-/** A linear map from shards to shards. Its methods take the inputs and then the outputs, in one list. */
-export declare class ShardMap {
-  /** The map from the shards `sources` of the code on `points` to its shards `targets`. */
-  constructor(points: Uint8Array, sources: Array<number>, targets: Array<number>)
-  apply(shards: Array<Uint8Array>): void
-  /** Whether the outputs already hold what `apply` would write. */
-  holds(shards: Array<Uint8Array>): boolean
-  /** `apply` off the event loop, on shards that lie end to end in a buffer that no user code can reach. */
-  applyPacked(shards: Uint8Array): Promise<void>
-}
+/** XORs a row's masks into `blocks`, which are those of the columns from `first_column` on. */
+export declare function addMasks(key: Uint8Array, row: number, firstColumn: number, blocks: Array<Uint8Array>): void
 
 /** Adds the aggregate of `blocks` to `output`, which is one block long. */
 export declare function aggregate(alpha: Uint8Array, blocks: Uint8Array, output: Uint8Array): void
@@ -126,6 +116,40 @@ export interface MaskSum {
  */
 export declare function readBlocks(paths: Array<string>, counts: Array<number>, offsets: Array<number>, blockBytes: number, output: Uint8Array): Promise<number[]>
 
+/** Adds blocks to the parity of their groups. */
+export declare function robustAdd(parity: Uint8Array, places: Uint32Array, height: number, slots: Uint8Array, groups: Uint32Array, columns: Uint8Array): Promise<void>
+
+/** A group to finish: its undamaged parity rows, and the columns of its lost blocks. */
+export interface RobustGroup {
+  group: number
+  sound: Array<number>
+  columns: Array<number>
+}
+
+/** Opens slots in place, and gives the positions of those that are not authentic. */
+export declare function robustOpen(key: Uint8Array, indices: Uint32Array, slots: Uint8Array): Promise<number[]>
+
+/** Fills `order` with the key's permutation number `index`. */
+export declare function robustPermute(key: Uint8Array, index: number, order: Uint32Array): void
+
+/** Seals slots in place, as blocks from `first` on. */
+export declare function robustSeal(key: Uint8Array, first: number, slots: Uint8Array): Promise<void>
+
+/** Rebuilds what the groups have lost, and says whether all their spare parity agrees. */
+export declare function robustSolve(parity: Uint8Array, places: Uint32Array, height: number, groups: Array<RobustGroup>): Promise<boolean>
+
+/** Bytes at an offset in a file, the secrets that encode them, and room for the rows that hold them. */
+export interface RowEncoding {
+  dataShards: number
+  points: Uint8Array
+  fingerprintKey: Uint8Array
+  maskKey: Uint8Array
+  offset: number
+  bytes: Uint8Array
+  columns: Array<Uint8Array>
+  fingerprints: Uint8Array
+}
+
 /** Consecutive rows of one segment, and their write's key. */
 export interface RowSpan {
   key: Uint8Array
@@ -139,3 +163,6 @@ export declare function shardsAgree(shards: Uint8Array[], data: number, points: 
 
 /** The instruction set in use. Throws if `TALLYSTICK_SIMD` names one that cannot be used. */
 export declare function simdLevel(): string
+
+/** Adds Σ α^position · block to `output`, reading the blocks where they lie. */
+export declare function sumBlocks(alpha: Uint8Array, positions: Array<number>, blocks: Array<Uint8Array>, output: Uint8Array): void

@@ -6,6 +6,6 @@ pub mod files;
 pub mod job;
 pub mod kernels;
 pub mod robust;
-pub mod shards;
 pub mod rows;
+pub mod shards;
 pub mod tokens;
