@@ -9,6 +9,7 @@ const SUITES = new Map<string, () => Promise<Suite>>([
   ['kernels', () => import('./kernels.js')],
   ['protocol', () => import('./protocol.js')],
   ['public-audit', () => import('./public-audit.js')],
+  ['robust', () => import('./robust.js')],
 ])
 
 const USAGE = `Usage: npm run bench -- [SUITE...] [--quick] [--only TEXT]... [--out DIR]

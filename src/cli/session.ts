@@ -112,6 +112,7 @@ export class Session {
     const code = codeOf(error)
     if (code === 'ABORTED') return EXIT.interrupted
     if (code === 'INVALID_ARGUMENT') return EXIT.usage
+    if (code === 'ROLLED_BACK') return EXIT.lost
     return code === 'DATA_LOST' || (this.restoring && code === 'TOO_FEW_STORES') ? EXIT.lost : EXIT.failure
   }
 }

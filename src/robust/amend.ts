@@ -71,7 +71,8 @@ function planAmendment(
   change: Change,
 ): Amendment | undefined {
   const { span, removed, added } = change
-  if (span.revealed || span.ids > idLimit(settings, span.groups) || isWasteful(settings, content, span)) return undefined
+  if (span.revealed || span.ids > idLimit(settings, span.groups) || isWasteful(settings, content, span))
+    return undefined
   const layout = new Layout(op.key, span)
   // A wide change would need most pools anyway, and by taking all it shows the store nothing.
   const wide = Math.max(totalBlocks(removed), totalBlocks(added)) >= span.pools

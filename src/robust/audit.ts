@@ -165,7 +165,7 @@ export function failedAudit(error: unknown, size: number): RobustAudit | undefin
     checkedBlocks: 0,
     damagedBlocks: 0,
     damagedObjects: [],
-    lost: code === 'DATA_LOST' ? [{ offset: 0, length: size }] : [],
+    lost: code === 'DATA_LOST' && size > 0 ? [{ offset: 0, length: size }] : [],
     bytesMoved: 0,
     risk: 1,
   }

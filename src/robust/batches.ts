@@ -70,7 +70,11 @@ export function readBatches(
 }
 
 /** The batches of blocks that must all be authentic, apart from those of the ids `excused`. */
-export async function* soundBatches(op: Operation, extents: readonly Extent[], excused?: ReadonlySet<number>): AsyncGenerator<Batch> {
+export async function* soundBatches(
+  op: Operation,
+  extents: readonly Extent[],
+  excused?: ReadonlySet<number>,
+): AsyncGenerator<Batch> {
   for await (const batch of readBatches(op, extents, 'scan')) {
     const ids = batch.damaged.length > 0 ? idsOf(batch.pieces) : []
     if (batch.damaged.some((position) => !excused?.has(at(ids, position)))) throw new Damaged()

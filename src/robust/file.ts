@@ -319,7 +319,10 @@ export class RobustFile {
     await this.#transact(op, async (transaction) => {
       const found = await findHead(op)
       if (found !== 'none' && options.overwrite !== true) {
-        throw new TallystickError('ALREADY_EXISTS', `${quote(op.store.location)} already holds a robust file.`)
+        throw new TallystickError(
+          'ALREADY_EXISTS',
+          `${quote(op.store.location)} already holds a robust file. To replace it, use --force, or overwrite: true.`,
+        )
       }
       const old = typeof found === 'string' ? undefined : found.head
       // The new version follows the owner's too, so that no older one can pass for later.

@@ -52,7 +52,11 @@ function* mendingsOf(op: Operation, survey: Survey): Generator<Mending> {
 }
 
 /** Rewrites an object under its own name and key. A rebuilt block seals to the very bytes that it had. */
-async function mend(op: Operation, { object, patches, sound, beyondRepair }: Mending, giveUp: boolean): Promise<number> {
+async function mend(
+  op: Operation,
+  { object, patches, sound, beyondRepair }: Mending,
+  giveUp: boolean,
+): Promise<number> {
   const room = (name: string): Uint8Array =>
     slotsAt(op.buffer(name, Math.max(object.blocks, MAX_OBJECT_BLOCKS)), 0, object.blocks)
   const [stored, opened] = [room('scan 0'), room('scan 1')]
