@@ -16,6 +16,7 @@ const GROUPS: readonly [names: string, load: () => Promise<Group>][] = [
   ['ls versions', () => import('./list.js')],
   ['update append insert cut zero rm', () => import('./edit.js')],
   ['audit repair status gc', () => import('./check.js')],
+  ['serve', () => import('./serve.js')],
   ['watch', () => import('./watch.js')],
   ['robust', () => import('./robust.js')],
 ]

@@ -5,6 +5,7 @@ import { ignore } from '../common/async.js'
 import { checkInteger, invalid } from '../common/check.js'
 import { messageOf, TallystickError } from '../common/errors.js'
 import { quote } from '../common/text.js'
+import { DEFAULT_TIMEOUT_MS } from '../stores/deadline.js'
 import type { Store } from '../stores/store.js'
 import { checkToken } from '../stores/token.js'
 
@@ -29,6 +30,8 @@ export interface ServerOptions {
   readonly maxRequests?: number
   /** A connection that is silent for this long is closed. Default 60,000. */
   readonly idleTimeoutMs?: number
+  /** How long any one call to the store may take. Default 60,000. */
+  readonly timeoutMs?: number
   /** Called at the end of each request. */
   readonly onRequest?: (entry: RequestEntry) => void
 }
@@ -100,6 +103,7 @@ export async function checkOptions(options: ServerOptions): Promise<Settings> {
     quotaBytes: quotaBytes === undefined ? undefined : checkInteger('quotaBytes', quotaBytes),
     maxRequests: checkInteger('maxRequests', options.maxRequests ?? 512, 1, 65536),
     idleTimeoutMs: checkInteger('idleTimeoutMs', options.idleTimeoutMs ?? 60_000, 1, 3_600_000),
+    timeoutMs: checkInteger('timeoutMs', options.timeoutMs ?? DEFAULT_TIMEOUT_MS, 1, 2 ** 31 - 1),
     onRequest,
     host: await addressOf(options.host ?? '127.0.0.1', tls !== undefined || options.behindProxy === true),
   }

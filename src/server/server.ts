@@ -4,7 +4,7 @@ import { type AddressInfo, isIPv6, type Socket } from 'node:net'
 import { type FastifyInstance, type FastifyReply, type FastifyRequest, fastify } from 'fastify'
 import { ignore, settlesWithin } from '../common/async.js'
 import { codeOf, messageOf, TallystickError } from '../common/errors.js'
-import { DEFAULT_TIMEOUT_MS, withDeadline } from '../stores/deadline.js'
+import { withDeadline } from '../stores/deadline.js'
 import { DirectoryStore } from '../stores/directory.js'
 import { openStore } from '../stores/open.js'
 import type { Store } from '../stores/store.js'
@@ -66,8 +66,8 @@ function createApp(settings: Settings, dispatcher: Dispatcher): FastifyInstance 
   return app
 }
 
-async function backendOf(bare: Store, { quotaBytes }: Settings): Promise<Backend> {
-  const store = withDeadline(bare, DEFAULT_TIMEOUT_MS)
+async function backendOf(bare: Store, { quotaBytes, timeoutMs }: Settings): Promise<Backend> {
+  const store = withDeadline(bare, timeoutMs)
   return {
     store,
     receive: bare.receive?.bind(bare),

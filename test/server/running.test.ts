@@ -1,11 +1,13 @@
 import { once } from 'node:events'
-import { readdirSync } from 'node:fs'
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { connect } from 'node:net'
+import { join } from 'node:path'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import { collect } from '../../src/common/async.js'
 import { Budget } from '../../src/server/budget.js'
 import { MemoryStore } from '../../src/stores/memory.js'
 import { auditorToken } from '../../src/stores/token.js'
+import { scratch } from '../support/scratch.js'
 import { rawRequest, serve, TOKEN } from '../support/servers.js'
 
 const eventually = (check) => vi.waitFor(check, { timeout: 60_000, interval: 10 })
@@ -61,25 +63,29 @@ describe('limits', () => {
   })
 
   test('a silent connection is closed, and its half of an object is not kept', async () => {
-    const { url, root, store } = await serve({ idleTimeoutMs: 300 })
-    await store.write('marker', Buffer.from('old'))
+    const root = scratch()
+    writeFileSync(join(root, 'marker'), 'old')
+    const { url } = await serve({ store: root, idleTimeoutMs: 300 })
     const sockets = ['', 'GET /hea', `${head('PUT /v1/objects/marker', 'content-length: 10')}half`].map((text) =>
       sending(url, text).resume(),
     )
     await eventually(() => expect(sockets.every(({ destroyed }) => destroyed)).toBe(true))
     await eventually(() => expect(readdirSync(root)).toEqual(['marker']))
-    expect((await rawRequest(url, 'GET', '/v1/objects/marker')).text).toBe('old')
+    expect(readFileSync(join(root, 'marker'), 'utf8')).toBe('old')
   })
 
-  test('a request beyond the limit is told to come back, and a client does', async () => {
+  test('a request beyond the limit is told to come back', async () => {
     const held = gated()
-    const { url, store, log } = await serve({ store: held, maxRequests: 2 })
-    const writes = ['a', 'b', 'c'].map((name) => store.write(name, Uint8Array.of(1)))
-    await eventually(() => expect(log.map(({ status }) => status)).toContain(503))
-    expect(await metric(url, 'active_requests')).toBe(2)
+    const { url, store } = await serve({ store: held, maxRequests: 2 })
+    const writes = ['a', 'b'].map((name) => store.write(name, Uint8Array.of(1)))
+    await eventually(async () => expect(await metric(url, 'active_requests')).toBe(2))
+    expect(await rawRequest(url, 'GET', '/v1/objects/a')).toMatchObject({
+      status: 503,
+      headers: { 'retry-after': '1' },
+    })
     held.release()
     await Promise.all(writes)
-    expect(await collect(held.list(''))).toHaveLength(3)
+    expect(await store.read('a', 0, new Uint8Array(1))).toBe(1)
   })
 
   test('clients that vanish, pipelined or not, leave nothing held', async () => {

@@ -5,14 +5,13 @@ import { writeFileSync } from 'node:fs'
 import { createServer, request } from 'node:http'
 import { join } from 'node:path'
 import { createInterface } from 'node:readline'
-import { fileURLToPath } from 'node:url'
 import { onTestFinished } from 'vitest'
 import { startServer } from '../../src/server/index.js'
 import { openStore } from '../../src/stores/open.js'
+import { BIN } from './cli.js'
 import { scratch } from './scratch.js'
 
 export const TOKEN = 'owner-token-for-tests-0123456789abcdef'
-export const BIN = fileURLToPath(new URL('../../dist/cli/bin.cjs', import.meta.url))
 
 /** A file that lasts as long as the current test. */
 export function fileWith(content, name = 'file') {
@@ -43,20 +42,19 @@ export async function serveProcess(root, args = [], tokenFile = fileWith(TOKEN))
   const server = { root, lines: [] }
   const start = async (port) => {
     const flags = ['--port', port, '--token-file', tokenFile, ...args]
-    const child = spawn(process.execPath, [BIN, 'serve', root, ...flags], { stdio: ['ignore', 'pipe', 'inherit'] })
+    const child = spawn(process.execPath, [BIN, 'serve', root, ...flags], { stdio: ['ignore', 'pipe', 'pipe'] })
+    const stderr = child.stderr.toArray()
     const exited = once(child, 'close')
-    server.signal = (signal) => child.kill(signal)
     server.stop = async (signal = 'SIGKILL') => {
       child.kill(signal)
       return (await exited)[0]
     }
     server.url = await new Promise((resolve, reject) => {
-      exited.then(([code]) => reject(new Error(`The server exited with ${code}.`)))
+      exited.then(async ([code]) => reject(new Error(`The server exited with ${code}: ${await stderr}`)))
       createInterface({ input: child.stdout }).on('line', (text) => {
         const line = JSON.parse(text)
         server.lines.push(line)
         if (line.event === 'listening') resolve(line.url)
-        server.onLine?.(line)
       })
     })
   }

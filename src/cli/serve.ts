@@ -1,0 +1,118 @@
+import { randomBytes } from 'node:crypto'
+import { once } from 'node:events'
+import { existsSync, writeFileSync } from 'node:fs'
+import type { Command } from 'commander'
+import { codeOf, TallystickError } from '../common/errors.js'
+import { readTextFile } from '../common/files.js'
+import { printable, quote } from '../common/text.js'
+import type { RequestEntry, ServerOptions } from '../server/options.js'
+import { openStore } from '../stores/open.js'
+import { checkToken, TOKEN_VARIABLE } from '../stores/token.js'
+import { parseCount, parseDuration, parseSize } from './arguments.js'
+import { action, EXIT, type Session, usageError } from './session.js'
+
+const MAX_FILE_BYTES = 1 << 20
+/** A log that nobody reads must not fill the memory. */
+const MAX_UNREAD_LOG_BYTES = 1 << 20
+
+interface Flags {
+  readonly tokenFile?: string
+  readonly auditorTokenFile?: string
+  readonly host?: string
+  readonly port?: number
+  readonly tlsCert?: string
+  readonly tlsKey?: string
+  readonly behindProxy?: boolean
+  readonly quota?: number
+  readonly maxRequests?: number
+  readonly idleTimeout?: number
+}
+
+function textOf(kind: string, path: string): string {
+  const what = `The ${kind} file ${quote(path)}`
+  try {
+    return readTextFile(path, what, MAX_FILE_BYTES)
+  } catch (cause) {
+    if (cause instanceof TallystickError) throw cause
+    throw new TallystickError('IO', `${what} cannot be read (${codeOf(cause)}).`, { cause })
+  }
+}
+
+function ownerToken(session: Session, path: string | undefined): string {
+  if (path === undefined) {
+    const token = process.env[TOKEN_VARIABLE]?.trim()
+    if (token) return checkToken(TOKEN_VARIABLE, token)
+    throw usageError(
+      `A server needs a token. Give --token-file, which is created if need be, or set ${TOKEN_VARIABLE}.`,
+    )
+  }
+  if (!existsSync(path)) {
+    writeFileSync(path, `${randomBytes(32).toString('hex')}\n`, { flag: 'wx', mode: 0o600, flush: true })
+    session.note(`A new token is in ${quote(path)}. The vault's owner needs a copy.`)
+  }
+  return checkToken(`The token file ${quote(path)}`, textOf('token', path))
+}
+
+function auditorTokens(path: string | undefined): string[] | undefined {
+  if (path === undefined) return undefined
+  const lines = textOf('auditor token', path).split('\n')
+  return lines.flatMap((line, i) => (line.trim() ? checkToken(`Line ${i + 1} of ${quote(path)}`, line.trim()) : []))
+}
+
+function tlsOf({ tlsCert, tlsKey }: Flags): ServerOptions['tls'] {
+  if (tlsCert === undefined && tlsKey === undefined) return undefined
+  if (tlsCert === undefined || tlsKey === undefined) throw usageError('--tls-cert and --tls-key go together.')
+  return { cert: textOf('certificate', tlsCert), key: textOf('TLS key', tlsKey) }
+}
+
+function log(event: string, fields?: object): void {
+  process.stdout.write(`${printable(JSON.stringify({ event, time: new Date().toISOString(), ...fields }))}\n`)
+}
+
+function logRequest(entry: RequestEntry): void {
+  if (process.stdout.writableLength < MAX_UNREAD_LOG_BYTES) log('request', entry)
+}
+
+async function serveCommand(session: Session, location: string, flags: Flags): Promise<number> {
+  const store = await openStore(location)
+  const options: ServerOptions = {
+    store,
+    tls: tlsOf(flags),
+    auditorTokens: auditorTokens(flags.auditorTokenFile),
+    token: ownerToken(session, flags.tokenFile),
+    host: flags.host,
+    port: flags.port,
+    behindProxy: flags.behindProxy,
+    quotaBytes: flags.quota,
+    maxRequests: flags.maxRequests,
+    idleTimeoutMs: flags.idleTimeout,
+    timeoutMs: session.timeoutMs,
+    onRequest: logRequest,
+  }
+  const { startServer } = await import('../server/server.js')
+  const server = await startServer(options)
+  log('listening', { url: server.url, store: store.location })
+  if (!session.signal.aborted) await once(session.signal, 'abort')
+  log('stopping')
+  await server.close()
+  await store.close?.()
+  return session.signal.reason === 'SIGINT' ? EXIT.interrupted : EXIT.fine
+}
+
+export function register(program: Command): void {
+  program
+    .command('serve')
+    .description('serve a folder or a bucket as a store, and answer audits beside the data')
+    .argument('<store>', 'a folder, or an s3:// location')
+    .option('--token-file <file>', `the owner's token, created if the file is absent (default: $${TOKEN_VARIABLE})`)
+    .option('--auditor-token-file <file>', 'tokens for proofs and metrics only, one on each line')
+    .option('--host <host>', 'the address to listen on (default: 127.0.0.1)')
+    .option('--port <port>', 'the port, or 0 for a free one (default: 7411)', parseCount)
+    .option('--tls-cert <file>', 'a certificate chain, as PEM')
+    .option('--tls-key <file>', 'its private key, as PEM')
+    .option('--behind-proxy', 'allow plain HTTP beyond loopback, because a proxy in front encrypts')
+    .option('--quota <size>', 'the most that the objects may add up to', parseSize)
+    .option('--max-requests <count>', "the owner's requests in progress (default: 512)", parseCount)
+    .option('--idle-timeout <time>', 'how long a connection may be silent (default: 60s)', parseDuration)
+    .action(action(serveCommand))
+}
