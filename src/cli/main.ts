@@ -17,6 +17,7 @@ const GROUPS: readonly [names: string, load: () => Promise<Group>][] = [
   ['update append insert cut zero rm', () => import('./edit.js')],
   ['audit repair status gc', () => import('./check.js')],
   ['serve', () => import('./serve.js')],
+  ['ticket verify', () => import('./public.js')],
   ['watch', () => import('./watch.js')],
   ['robust', () => import('./robust.js')],
 ]

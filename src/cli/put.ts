@@ -18,10 +18,11 @@ import { walk } from './walk.js'
 
 interface Flags {
   readonly force?: boolean
+  readonly public?: boolean
 }
 
 function optionsFor(session: Session, flags: Flags): PutOptions {
-  return { signal: session.signal, overwrite: flags.force }
+  return { signal: session.signal, overwrite: flags.force, public: flags.public }
 }
 
 async function putFile(session: Session, context: Context, path: string, name: string, flags: Flags): Promise<number> {
@@ -95,5 +96,6 @@ export function register(program: Command): void {
     .argument('<path>', 'a file, a folder, or - for standard input')
     .argument('[name]', 'its name in the vault (default: the last part of the path)')
     .option('-f, --force', 'replace files that have these names')
+    .option('--public', 'store tags too, so that anyone with a ticket can audit it')
     .action(action(putCommand))
 }

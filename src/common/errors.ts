@@ -14,6 +14,7 @@ export type ErrorCode =
   | 'WRONG_KEY'
   | 'NO_VAULT'
   | 'NO_TOKENS'
+  | 'NOT_PUBLIC'
   | 'DATA_LOST'
   | 'ROLLED_BACK'
   | 'TOO_FEW_STORES'

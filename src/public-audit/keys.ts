@@ -96,12 +96,12 @@ export class SecretKey {
   #publicKey: Promise<PublicKey> | undefined
 
   /** @internal */
-  constructor(seed: Uint8Array, { blockBytes, columns }: Shape) {
+  constructor(seed: Uint8Array, { blockBytes, columns }: Shape, signing?: SigningKey) {
     this.blockBytes = blockBytes
     this.columns = columns
     this.#body = new Writer(SECRET_KEY).fixed(seed).uint(blockBytes).uint(columns).finish()
     this.#scalarSeed = deriveKey(this.#body, 'public audit scalars')
-    this.signing = new SigningKey(deriveKey(this.#body, 'public audit signing'))
+    this.signing = signing ?? new SigningKey(deriveKey(this.#body, 'public audit signing'))
   }
 
   static generate({ blockBytes, sectors, columns = 1 }: KeyOptions = {}): SecretKey {

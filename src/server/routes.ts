@@ -4,6 +4,8 @@ import { fault } from '../stores/reply.js'
 import { answerChallenges } from '../stores/respond.js'
 import { checkObjectName, checkPrefix, MAX_OBJECT_BYTES, type Store, type StoreOptions } from '../stores/store.js'
 import { decodeChallenges, encodeAnswers, MAX_CHALLENGE_BYTES } from '../stores/wire.js'
+import { MAX_REQUEST_BYTES } from '../vault/format/proof-wire.js'
+import { answerProofRequest } from '../vault/prover.js'
 import type { Scope } from './access.js'
 import type { Budget } from './budget.js'
 import { type Exchange, Refusal } from './exchange.js'
@@ -126,6 +128,8 @@ const answer = computing(MAX_CHALLENGE_BYTES, async (store, body, options) =>
   encodeAnswers((await answerChallenges(store, decodeChallenges(body), options)).answers),
 )
 
+const prove = computing(MAX_REQUEST_BYTES, answerProofRequest)
+
 export const ROUTES: readonly Route[] = [
   { name: 'write', method: 'PUT', path: '/v1/objects/*', scope: 'owner', handle: writeObject },
   { name: 'read', method: 'GET', path: '/v1/objects/*', scope: 'owner', handle: readObject },
@@ -133,4 +137,5 @@ export const ROUTES: readonly Route[] = [
   { name: 'list', method: 'GET', path: '/v1/objects', scope: 'owner', handle: listObjects },
   // An answer is a plain sum of blocks that the caller chose, and a sum of one block is that block.
   { name: 'challenge', method: 'POST', path: '/v1/challenges', scope: 'owner', handle: answer },
+  { name: 'proof', method: 'POST', path: '/v1/proofs', scope: 'auditor', handle: prove },
 ]

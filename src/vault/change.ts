@@ -9,6 +9,7 @@ import { sumOf } from './format/extents.js'
 import { MAX_FILE_ROWS } from './format/geometry.js'
 import { type Layout, pack } from './format/layout.js'
 import { type Revision, sealManifest } from './format/manifest.js'
+import { noticeIn } from './format/notice.js'
 import type { ManifestId } from './format/objects.js'
 import { pageName } from './format/objects.js'
 import { type Column, faultsOf, requireColumns, type Survey, survey } from './io/columns.js'
@@ -45,6 +46,8 @@ export class Change {
   readonly signal: AbortSignal | undefined
   readonly fingerprints: Fingerprints
   readonly rows: RowWriter
+  /** Whether the rows get tags for public audits. It is set before any are added. */
+  tagged = false
   readonly #pages: PageRecord[] = []
   #placement: number
   #neededColumns = 0
@@ -100,6 +103,9 @@ export class Change {
     const head = state && version < state.version ? state : { id: this.file, name, version, stamp, size: sizeOf(last) }
     const fixed = { lease: lease.id, serial: state?.serial ?? 0, head, oldest: last.oldest, pages: this.#pages }
 
+    // A ticket may still be about, and its holder must be able to learn what became of the file.
+    const wasPublic = state?.revisions.some(({ manifest }) => noticeIn(manifest).length > 0)
+
     let records: RevisionRecord[]
     for (;;) {
       throwIfAborted(this.signal)
@@ -108,7 +114,7 @@ export class Change {
       records = revisions.map((revision) => ({
         ...revision,
         ...progress,
-        manifest: sealManifest(context.keys, revision),
+        manifest: sealManifest(context.keys, { ...revision, announced: revision.public || wasPublic }),
       }))
       const commit = { ...fixed, revisions: records, tokens, startsAfresh, placement: this.#placement }
       if (await context.catalog.history.commit(commit)) break

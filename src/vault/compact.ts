@@ -50,6 +50,7 @@ export async function compactFile(
     if (runs.length === 0) return false
     // The old copy is deleted afterwards, so the new one must be on every store.
     change.require(context.geometry.columns)
+    change.tagged = old.some((revision) => revision.public)
     const moved = await moveRuns(change, state.name, runs)
 
     const revisions: Revision[] = []

@@ -98,6 +98,7 @@ function edit(context: Context, name: string, splice: Splice, options: EditOptio
       throw pastTheEnd(name, size, `The end of ${splice.remove} bytes from offset ${offset}`)
     }
     change.require(context.geometry.dataColumns + 1)
+    change.tagged = old.public
 
     const rewritten = await rewriteRows(change, old, offset, splice.remove, chunks)
     if (!rewritten) return { ...fileInfo(name, size, old), degraded: false, faults: [] }

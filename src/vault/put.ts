@@ -9,11 +9,14 @@ import { faultsOf } from './io/columns.js'
 import { checkName, notFound } from './names.js'
 import type { StoreReport } from './reports.js'
 import { recordOf, revisionOf } from './revisions.js'
+import { storeKeyObjects } from './tags.js'
 import { freshTokens } from './tokens.js'
 
 export interface PutOptions extends CallOptions {
   /** Replaces an existing file, as its next version. Without this an existing name is an error. */
   readonly overwrite?: boolean
+  /** Stores tags as well, so that anyone with a ticket can audit this version and those that edits make from it. */
+  readonly public?: boolean
 }
 
 export interface RemoveResult {
@@ -45,6 +48,8 @@ export async function put(
     const previous = state?.name === undefined ? undefined : revisionOf(context, recordOf(context, name, state))
     if (previous && options.overwrite !== true) throw alreadyExists(name)
     change.require(context.geometry.dataColumns + 1)
+    change.tagged = options.public === true
+    if (change.tagged) await storeKeyObjects(change)
 
     const run = await change.rows.add(chunks)
     const write = await change.rows.finish()
@@ -52,7 +57,7 @@ export async function put(
 
     const id = change.nextVersion()
     const oldest = oldestKept(context, id.version, previous?.oldest ?? id.version)
-    const revision = { ...id, ...attributes, name, oldest, public: false, nextSlot: run.rows, layout: extents }
+    const revision = { ...id, ...attributes, name, oldest, public: change.tagged, nextSlot: run.rows, layout: extents }
     const record = await freshTokens(change.fingerprints, revision, extents)
     return change.commitVersion(revision, { tokens: record && { record }, startsAfresh: oldest === id.version })
   })

@@ -2,7 +2,7 @@ import { throwIfAborted } from '../common/errors.js'
 import type { Context } from './context.js'
 import { piecesOf } from './format/extents.js'
 import { flatten, pageId } from './format/layout.js'
-import { manifestName, pageName, segmentName } from './format/objects.js'
+import { manifestName, pageName, segmentName, tagsName } from './format/objects.js'
 import { pageLoader, revisionOf } from './revisions.js'
 
 /** The name of every object that a revision in the catalog needs, whether it is retained or waits to be pruned. */
@@ -11,10 +11,13 @@ export async function referencedObjects(context: Context, signal: AbortSignal | 
   const load = pageLoader(context, (id) => names.add(pageName(id)))
   for await (const record of context.catalog.history.all()) {
     throwIfAborted(signal)
-    const { layout } = revisionOf(context, record)
+    const { layout, public: tagged } = revisionOf(context, record)
     names.add(manifestName(context.keys, record))
     const extents = await flatten(async (page) => (names.has(pageName(pageId(page))) ? [] : load(page)), layout)
-    for (const { segment } of piecesOf(context.geometry, extents)) names.add(segmentName(segment))
+    for (const { segment } of piecesOf(context.geometry, extents)) {
+      names.add(segmentName(segment))
+      if (tagged) names.add(tagsName(segment))
+    }
   }
   return names
 }

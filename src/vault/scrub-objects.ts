@@ -4,12 +4,14 @@ import { codeOf } from '../common/errors.js'
 import { BlockState } from '../kernels/rows.js'
 import { BLOCK_BYTES } from '../stores/store.js'
 import { objectBytes, type Segment } from './format/geometry.js'
-import { segmentName } from './format/objects.js'
+import { segmentName, tagsName } from './format/objects.js'
+import { KEY_OBJECT } from './format/tags.js'
 import type { Inspection } from './inspection.js'
 import { blockFault, readPart, salvage, sizeFault } from './io/blocks.js'
 import { codingOf, spanOf } from './io/coding.js'
 import type { Column } from './io/columns.js'
 import { Faults, fault, faultFrom, type StoreReport } from './reports.js'
+import { keyObjects, tagSegment } from './tags.js'
 
 /** What checking some objects found, and what was still wrong afterwards. */
 export class Verdict {
@@ -78,6 +80,17 @@ export async function scrubObject(
   return verdict
 }
 
+const keyVerdicts = new WeakMap<Inspection, Promise<Verdict>>()
+
+/** `scrubObject` for the stores' copies of the public key, once for all the files of an inspection. */
+export function scrubKeyObjects(inspection: Inspection, mend: boolean): Promise<Verdict> {
+  const verdict =
+    keyVerdicts.get(inspection) ??
+    keyObjects(inspection.context).then((bytesFor) => scrubObject(inspection, KEY_OBJECT, bytesFor, mend))
+  keyVerdicts.set(inspection, verdict)
+  return verdict
+}
+
 /** One store's object of a segment, as far as it could be read. */
 interface Copy {
   readonly column: Column
@@ -115,7 +128,7 @@ async function readCopy(inspection: Inspection, column: Column, segment: Segment
 export async function scrubSegment(
   inspection: Inspection,
   segment: Segment,
-  live: Uint8Array,
+  { live, tagged }: { readonly live: Uint8Array; readonly tagged: boolean },
   mend: boolean,
 ): Promise<{ verdict: Verdict; done: Uint8Array }> {
   const { context, columns, signal } = inspection
@@ -143,6 +156,10 @@ export async function scrubSegment(
 
   const verdict = new Verdict()
   const whole = !done.includes(0)
+  // Tags are made only from the original blocks, which are known only while no row is lost.
+  if (tagged && whole) {
+    verdict.merge(await scrubObject(inspection, tagsName(segment), await tagSegment(context, segment, objects), mend))
+  }
   const conclude = async ({ column, bytes, states: own, problem: early, unread }: Copy): Promise<void> => {
     const wrong = (row: number): boolean => own[row] === BlockState.bad || own[row] === BlockState.absent
     const mended = done.some((isDone, row) => isDone === 1 && wrong(row))

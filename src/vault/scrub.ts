@@ -10,7 +10,7 @@ import type { Inspection } from './inspection.js'
 import { addLostRows } from './io/row-reader.js'
 import type { ByteRange } from './reports.js'
 import { pageLoader, revisionOf } from './revisions.js'
-import { scrubObject, scrubSegment, Verdict } from './scrub-objects.js'
+import { scrubKeyObjects, scrubObject, scrubSegment, Verdict } from './scrub-objects.js'
 
 /** Segments up to this size are not counted among the large ones in memory. */
 const SMALL_SEGMENT_BLOCKS = 128
@@ -61,6 +61,8 @@ async function scrubSegments(
     segments.set(name, work)
     work.pieces.push(piece)
   }
+  const publicPieces = plans.flatMap(({ revision, pieces }) => (revision.public ? pieces : []))
+  const tagged = new Set(publicPieces.map(({ segment }) => segmentName(segment)))
   const { columns, rowBytes } = inspection.context.geometry
   await forEachAhead(segments.values(), 4, async (work) => {
     const { segment } = work
@@ -68,7 +70,12 @@ async function scrubSegments(
       throwIfAborted(inspection.signal)
       const live = new Uint8Array(segment.rows)
       for (const { row, rows } of work.pieces) live.fill(1, row - segment.firstRow, row - segment.firstRow + rows)
-      const { verdict, done } = await scrubSegment(inspection, segment, live, mend)
+      const { verdict, done } = await scrubSegment(
+        inspection,
+        segment,
+        { live, tagged: tagged.has(segmentName(segment)) },
+        mend,
+      )
       work.verdict = verdict
       if (done.includes(0)) work.done = done
       onBytes(segment.rows * rowBytes)
@@ -103,6 +110,7 @@ export async function scrubFile(
       const done = work?.done?.subarray(piece.row - piece.segment.firstRow)
       if (done) addLostRows(lost, piece, piece.offset, context.geometry.rowBytes, done)
     }
+    if (revision.public) verdict.merge(await scrubKeyObjects(inspection, mend))
     // An unpublished manifest may be on its way, so its absence is no store's fault.
     const records = record.published
       ? [...pages, [manifestName(context.keys, record), record.manifest] as const]

@@ -22,6 +22,7 @@ import { replace } from './replace.js'
 import type { FileInfo } from './reports.js'
 import { stat, versions } from './revisions.js'
 import { status, type VaultStatus } from './status.js'
+import { type TicketOptions, ticket } from './ticket.js'
 
 const STREAM_CHUNK_BYTES = 1 << 20
 
@@ -149,6 +150,11 @@ export class Vault {
   /** Damage is a result, not an exception. */
   audit(options?: AuditOptions): Promise<AuditReport> {
     return this.#call(options, audit)
+  }
+
+  /** Text with which anyone can audit a version of a public file, through `verifyTickets`. It holds no key and no name. */
+  ticket(name: string, options?: TicketOptions): Promise<string> {
+    return this.#call(options, async (context, own) => (await ticket(context, name, own)).text)
   }
 
   /** Reads everything that the files have on the stores, and rewrites what is wrong with its original bytes. */

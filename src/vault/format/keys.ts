@@ -1,11 +1,13 @@
 import { toHex } from '../../common/codec.js'
 import { deriveKey } from '../../common/crypto.js'
+import { SigningKey } from '../../public-audit/signature.js'
 
 export const ID_BYTES = 16
 
 /** Everything that derives from the owner's key. */
 export class Keys {
   readonly #master: Uint8Array
+  #signing: SigningKey | undefined
   readonly vaultId: string
   /** Seals manifests, pages, tokens and the list of stores. */
   readonly records: Uint8Array
@@ -28,6 +30,12 @@ export class Keys {
   /** Hides a name from the stores, and stays the same when the file is removed and put again. */
   fileId(name: string): string {
     return this.tag('file id', name)
+  }
+
+  /** Signs what auditors and stores may read: the public key, statements and notices. */
+  signing(): SigningKey {
+    this.#signing ??= new SigningKey(this.derive('public signing'))
+    return this.#signing
   }
 
   /** Seals and blinds the rows of one write. */

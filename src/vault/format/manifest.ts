@@ -1,7 +1,8 @@
-import { type Format, Writer } from '../../common/codec.js'
+import { type Format, toHex, Writer } from '../../common/codec.js'
 import { seal, unseal } from '../../common/crypto.js'
 import type { Keys } from './keys.js'
 import { type Layout, readLayout, writeLayout } from './layout.js'
+import { noticeIn, signNotice } from './notice.js'
 import { type ManifestId, manifestName } from './objects.js'
 
 export const MAX_NAME_BYTES = 2048
@@ -20,6 +21,8 @@ export interface Revision extends ManifestId, Attributes {
   readonly oldest: number
   /** Whether its segments have tags for public audits. */
   readonly public: boolean
+  /** Whether its manifest begins with a notice, as all do once the file has had a public version. */
+  readonly announced?: boolean
   /** Every slot from here on is empty. */
   readonly nextSlot: number
   readonly layout: Layout
@@ -35,12 +38,16 @@ export function sealManifest(keys: Keys, revision: Revision): Uint8Array {
   const writer = new Writer().text(revision.name ?? '').uint(revision.oldest)
   writer.uint(revision.public ? 1 : 0).uint(present(revision.mode))
   writer.uint(present(revision.modifiedMs)).uint(revision.nextSlot)
-  return seal(keys.records, MANIFEST, manifestName(keys, revision), writeLayout(writer, revision.layout).finish())
+  const body = writeLayout(writer, revision.layout).finish()
+  const removed = revision.name === undefined
+  const notice = revision.announced ? signNotice(keys.signing(), { ...revision, removed }) : new Uint8Array()
+  return Buffer.concat([notice, seal(keys.records, MANIFEST, manifestName(keys, revision) + toHex(notice), body)])
 }
 
 /** Throws unless `sealed` is the owner's manifest for exactly this revision. */
 export function openManifest(keys: Keys, id: ManifestId, sealed: Uint8Array): Revision {
-  const reader = unseal(keys.records, MANIFEST, manifestName(keys, id), sealed)
+  const notice = noticeIn(sealed)
+  const reader = unseal(keys.records, MANIFEST, manifestName(keys, id) + toHex(notice), sealed.subarray(notice.length))
   const revision: Revision = {
     file: id.file,
     version: id.version,
@@ -49,6 +56,7 @@ export function openManifest(keys: Keys, id: ManifestId, sealed: Uint8Array): Re
     name: reader.text(MAX_NAME_BYTES) || undefined,
     oldest: reader.uint(),
     public: reader.uint(1) === 1,
+    ...(notice.length > 0 && { announced: true }),
     mode: absent(reader.uint()),
     modifiedMs: absent(reader.uint()),
     nextSlot: reader.uint(),

@@ -5,7 +5,7 @@ import type { Keys } from './keys.js'
 export const MANIFESTS = 'manifests/'
 
 /** The folders of objects that belong to a write. Each name there is `<xx>/<write id>-<number>`. */
-export const WRITE_FOLDERS: readonly string[] = ['segments/', 'pages/']
+export const WRITE_FOLDERS: readonly string[] = ['segments/', 'tags/', 'pages/']
 
 export interface ManifestId extends RevisionKey {
   readonly version: number
@@ -18,6 +18,10 @@ export function objectName(folder: string, id: string): string {
 
 export function segmentName({ write, index }: Pick<Segment, 'write' | 'index'>): string {
   return objectName('segments/', `${write}-${index}`)
+}
+
+export function tagsName({ write, index }: Pick<Segment, 'write' | 'index'>): string {
+  return objectName('tags/', `${write}-${index}`)
 }
 
 export function pageName(id: string): string {

@@ -5,7 +5,8 @@ import { BLOCK_BYTES } from '../../stores/store.js'
 import type { Change } from '../change.js'
 import type { Extent } from '../format/extents.js'
 import { FINGERPRINT_BYTES, MAX_FILE_ROWS, objectBytes, PAYLOAD_BYTES, type Segment } from '../format/geometry.js'
-import { segmentName } from '../format/objects.js'
+import { segmentName, tagsName } from '../format/objects.js'
+import { tagSegment } from '../tags.js'
 import { BufferPool } from './buffers.js'
 import { codingOf, spanOf } from './coding.js'
 
@@ -125,6 +126,7 @@ export class RowWriter {
     const fingerprints = new Uint8Array(segment.rows * context.geometry.dataColumns * FINGERPRINT_BYTES)
     await codingOf(context).codec.seal(spanOf(context, segment), objects, fingerprints)
     change.fingerprints.remember(segment, fingerprints)
+    if (change.tagged) await change.store(tagsName(segment), await tagSegment(context, segment, objects))
     const held = await change.store(segmentName(segment), (column) => at(objects, column))
     for (const [column, object] of objects.entries()) if (!held.includes(column)) this.#pool.give(object)
   }
