@@ -8,6 +8,9 @@ import { progress, type Section, type Suite, versionOf } from './harness.js'
 const SUITES = new Map<string, () => Promise<Suite>>([
   ['kernels', () => import('./kernels.js')],
   ['protocol', () => import('./protocol.js')],
+  ['vault', () => import('./vault.js')],
+  ['small-files', () => import('./small-files.js')],
+  ['scale', () => import('./scale.js')],
   ['public-audit', () => import('./public-audit.js')],
   ['robust', () => import('./robust.js')],
 ])

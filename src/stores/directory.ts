@@ -180,8 +180,8 @@ export class DirectoryStore implements Store {
 
   /** Runs `create` once the object's folder exists, and again if the folder has gone since it was last seen. */
   async #inFolderOf<T>(name: string, create: () => Promise<T>): Promise<T> {
-    if (!this.#durable.has(dirname(this.#pathOf(name)))) await this.#makeFolderFor(name)
     try {
+      if (!this.#durable.has(dirname(this.#pathOf(name)))) await this.#makeFolderFor(name)
       return await create()
     } catch (error) {
       if (codeOf(error) !== 'ENOENT') throw error

@@ -51,7 +51,11 @@ describe('markers', () => {
     await vault.gc()
     expect(readdirSync(paths[2])).toEqual([])
 
-    expect(await vault.replace(paths[2], paths[2])).toMatchObject({ ok: true, stores: paths.map(() => ({ status: "ok", })), files: [{ name: "f", faults: [] }] })
+    expect(await vault.replace(paths[2], paths[2])).toMatchObject({
+      ok: true,
+      stores: paths.map(() => ({ status: 'ok' })),
+      files: [{ name: 'f', faults: [] }],
+    })
     const rebuilt = filesIn(paths[2])
     for (const [name, bytes] of original) if (!name.endsWith('marker')) expectBytes(rebuilt.get(name), bytes)
     expect((await vault.audit({ full: true })).ok).toBe(true)

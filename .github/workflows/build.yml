@@ -1,0 +1,68 @@
+name: build
+
+on:
+  push:
+    branches: [main]
+    tags: ["v*"]
+  pull_request:
+
+permissions:
+  contents: read
+
+jobs:
+  addon:
+    name: ${{ matrix.platform }}
+    strategy:
+      fail-fast: false
+      matrix:
+        include:
+          # The oldest runners, so that the addons need no newer glibc than they must.
+          - { platform: linux-x64-gnu, runner: ubuntu-22.04 }
+          - { platform: linux-arm64-gnu, runner: ubuntu-22.04-arm }
+          - { platform: linux-x64-musl, runner: ubuntu-24.04, container: "rust:alpine" }
+          - { platform: darwin-arm64, runner: macos-15 }
+          - { platform: darwin-x64, runner: macos-15-intel }
+          - { platform: win32-x64-msvc, runner: windows-2025 }
+    runs-on: ${{ matrix.runner }}
+    container: ${{ matrix.container }}
+    timeout-minutes: 45
+    steps:
+      - if: matrix.container
+        run: apk add --no-cache bash build-base git nodejs npm openssl
+      - uses: actions/checkout@v5
+      - if: ${{ !matrix.container }}
+        uses: actions/setup-node@v5
+        with:
+          node-version: 22
+      - if: ${{ !matrix.container }}
+        run: rustup update stable --no-self-update
+      - run: npm test
+      - run: bash .ci/install-check tarballs
+        if: runner.os != 'Windows'
+      - uses: actions/upload-artifact@v4
+        with:
+          name: addon-${{ matrix.platform }}
+          path: tallystick.${{ matrix.platform }}.node
+          if-no-files-found: error
+
+  packages:
+    needs: addon
+    runs-on: ubuntu-24.04
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v5
+      - uses: actions/setup-node@v5
+        with:
+          node-version: 22
+      - run: rustup update stable --no-self-update
+      - run: npm run lint
+      - uses: actions/download-artifact@v5
+        with:
+          pattern: addon-*
+          merge-multiple: true
+      - run: npm run pack:release
+      - uses: actions/upload-artifact@v4
+        with:
+          name: packages
+          path: npm/*.tgz
+          if-no-files-found: error

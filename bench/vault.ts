@@ -1,0 +1,205 @@
+import { createReadStream, renameSync } from 'node:fs'
+import { join } from 'node:path'
+import { monitorEventLoopDelay } from 'node:perf_hooks'
+import { finished } from 'node:stream/promises'
+import { Vault } from 'tallystick'
+import { barChart } from './chart.js'
+import { alternate, figure, notice, ratio, type Section, type Settings, type Timed, versionOf } from './harness.js'
+import {
+  BIN,
+  discard,
+  run as exec,
+  GiB,
+  initVault,
+  inScratch,
+  MiB,
+  objectSizes,
+  sum,
+  tallystick,
+  writeNoise,
+} from './workbench.js'
+
+/** One file, and a 10+4 vault and a restic repository that hold it. */
+interface Stage {
+  readonly root: string
+  readonly file: string
+  readonly label: string
+  readonly rounds: number
+  readonly vault: string
+  readonly stores: string
+  readonly restic: ((repository: string, ...args: string[]) => string) | undefined
+}
+
+/** Milliseconds for each contestant, the first of which is ours, as a table of ratios. */
+async function contest(
+  title: string,
+  note: string,
+  rounds: number,
+  entries: readonly (Timed | undefined)[],
+  chart: string,
+): Promise<Section> {
+  const contestants = entries.filter((entry) => entry !== undefined)
+  const times = await alternate(contestants, { rounds })
+  const [ours = 0] = times
+  const labels = contestants.map(({ name }) => name)
+  return {
+    title,
+    note,
+    columns: ['Contestant', 'ms', `Time of "${labels[0]}" ÷ this`],
+    rows: times.map((ms, index) => [labels[index] ?? '', figure(ms), (ours / ms).toPrecision(3)]),
+    charts: [barChart({ name: chart, title, unit: 'ms', labels, series: [{ name: 'median', values: times }] })],
+  }
+}
+
+function putSection({ root, file, label, rounds, stores, restic }: Stage): Promise<Section> {
+  const [asMany, target] = [join(root, 'as-many'), join(root, 'target')]
+  writeNoise(asMany, sum(objectSizes(stores)))
+  discard()
+  const after = (): void => discard(target)
+  const contestants = [
+    {
+      name: 'put',
+      before: () => initVault(target, 10, 4),
+      run: () => tallystick(join(target, 'vault'), 'put', file),
+      after,
+    },
+    { name: 'cp and sync', run: () => exec('sh', ['-c', 'cp "$0" "$1" && sync "$1"', asMany, target]), after },
+    restic && {
+      name: 'restic backup',
+      before: () => restic(target, 'init'),
+      run: () => restic(target, 'backup', file),
+      after,
+    },
+  ]
+  const note =
+    'Whole commands, on one disk, from a cached file. `cp` copies as many bytes as the 14 stores get; restic stores one copy.'
+  return contest(`Durable put of ${label}, 10+4`, note, rounds, contestants, 'put').finally(() => discard(asMany))
+}
+
+function getSection({ root, file, label, rounds, vault, stores, restic }: Stage): Promise<Section> {
+  const out = join(root, 'out')
+  const get = (): string => tallystick(vault, 'get', 'file', out)
+  const check = (path: string) => (): void => {
+    exec('cmp', [file, path])
+    discard(out)
+  }
+  const move = (from: string, to: string): void => {
+    for (const column of [0, 1, 2, 3]) renameSync(join(stores, column + from), join(stores, column + to))
+  }
+  const contestants = [
+    { name: 'get', run: get, after: check(out) },
+    {
+      name: 'get, 4 data stores lost',
+      before: () => move('', '-lost'),
+      run: get,
+      after: (): void => {
+        move('-lost', '')
+        check(out)()
+      },
+    },
+    { name: 'cp', run: () => exec('cp', [file, out]), after: check(out) },
+    restic && {
+      name: 'restic restore',
+      run: () => restic(join(root, 'restic'), 'restore', 'latest', '--target', out),
+      after: check(join(out, file)),
+    },
+  ]
+  return contest(
+    `Get of ${label}, 10+4`,
+    'Whole commands, from cached files, with no sync. Every output is compared.',
+    rounds,
+    contestants,
+    'get',
+  )
+}
+
+async function auditSection({ root, label, rounds, vault: folder, restic }: Stage): Promise<Section> {
+  const vault = await Vault.open(folder)
+  const audit = (full: boolean) => async (): Promise<void> => {
+    if (!(await vault.audit({ full })).ok) throw new Error('The audit failed.')
+  }
+  const contestants = [
+    { name: 'audit', run: audit(false) },
+    { name: 'full audit', run: audit(true) },
+    restic && { name: 'restic check --read-data', run: () => restic(join(root, 'restic'), 'check', '--read-data') },
+  ]
+  const note =
+    'Ours in process, on cached folders. A spot check reads about 500 blocks of each store; the others read everything.'
+  return contest(`Audit of ${label}, 10+4`, note, rounds + 2, contestants, 'audit').finally(() => vault.close())
+}
+
+async function delaySection({ file, label, vault: folder, stores }: Stage): Promise<Section> {
+  const vault = await Vault.open(folder)
+  const work: [string, () => Promise<unknown>][] = [
+    ['put', () => vault.put('file', createReadStream(file, { highWaterMark: MiB }), { overwrite: true })],
+    ['stream', () => finished(vault.stream('file').resume())],
+    ['audit, 50 rounds', () => vault.audit({ rounds: 50 })],
+    ['repair of one whole store', () => vault.repair()],
+  ]
+  const rows: string[][] = []
+  for (const [name, call] of work) {
+    if (name.startsWith('repair')) discard(join(stores, '0', 'segments'))
+    const delay = monitorEventLoopDelay({ resolution: 1 })
+    delay.enable()
+    await call()
+    delay.disable()
+    rows.push([name, ...[delay.percentile(99), delay.max].map((ns) => figure(ns / 1e6))])
+  }
+  await vault.close()
+  const note = 'The time between ticks of a 1 ms timer.'
+  return {
+    title: `Event loop during work on ${label}`,
+    note,
+    columns: ['Work', '99th percentile, ms', 'Longest, ms'],
+    rows,
+  }
+}
+
+async function startSection({ vault }: Stage): Promise<Section> {
+  const node =
+    (...args: string[]) =>
+    (): string =>
+      exec(process.execPath, args)
+  const contestants = [
+    { name: 'tallystick ls', run: node(BIN, '--vault', vault, 'ls') },
+    { name: 'node -e 0', run: node('-e', '0') },
+  ]
+  const [ls = 0, bare = 0] = await alternate(contestants, { rounds: 41 })
+  return {
+    title: 'Start-up',
+    columns: ['`tallystick ls`, ms', '`node -e 0`, ms', 'Ratio'],
+    rows: [[figure(ls), figure(bare), ratio(ls / bare)]],
+  }
+}
+
+export function run({ quick, wants }: Settings): Promise<Section[]> {
+  return inScratch(async (root) => {
+    const version = wants('restic') ? versionOf('restic', 'version') : undefined
+    const env = { ...process.env, RESTIC_PASSWORD: 'benchmark' }
+    const restic = version
+      ? (repository: string, ...args: string[]) =>
+          exec('restic', ['--no-cache', '-q', '-r', repository, ...args], { env })
+      : undefined
+    const [file, stores] = [join(root, 'file'), join(root, 'stores')]
+    writeNoise(file, quick ? 64 * MiB : GiB)
+    const stage = {
+      root,
+      file,
+      stores,
+      restic,
+      label: quick ? '64 MiB' : '1 GiB',
+      rounds: quick ? 1 : 5,
+      vault: initVault(stores, 10, 4),
+    }
+    tallystick(stage.vault, 'put', file)
+    restic?.(join(root, 'restic'), 'init')
+    restic?.(join(root, 'restic'), 'backup', file)
+
+    const sections = [
+      version ? { title: 'Peer', note: `${version}.` } : notice('restic', 'It is not on PATH, or was not asked for.'),
+    ]
+    const cases = { put: putSection, get: getSection, audit: auditSection, ls: startSection, delay: delaySection }
+    for (const [name, section] of Object.entries(cases)) if (wants(name)) sections.push(await section(stage))
+    return sections
+  })
+}

@@ -1,0 +1,30 @@
+// Packs a release into npm/: one tarball for each addon in the checkout's root, and the package without any addon,
+// which has those as optional dependencies. It publishes nothing.
+import { execSync } from 'node:child_process'
+import { cpSync, existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+
+function pack(folder: string): void {
+  cpSync('LICENSE', join(folder, 'LICENSE'))
+  execSync('npm pack --silent --pack-destination ..', { cwd: folder, stdio: 'inherit' })
+}
+
+rmSync('npm', { recursive: true, force: true })
+execSync('napi create-npm-dirs', { stdio: 'ignore' })
+const { scripts, devDependencies, overrides, ...manifest } = JSON.parse(readFileSync('package.json', 'utf8'))
+
+const optionalDependencies: Record<string, string> = {}
+for (const platform of readdirSync('npm')) {
+  const addon = `tallystick.${platform}.node`
+  if (!existsSync(addon)) continue
+  cpSync(addon, join('npm', platform, addon))
+  pack(join('npm', platform))
+  optionalDependencies[`tallystick-${platform}`] = manifest.version
+}
+
+const main = join('npm', 'tallystick')
+const files: string[] = manifest.files.filter((pattern: string) => pattern !== '*.node')
+mkdirSync(main)
+for (const path of [...files, 'README.md']) cpSync(path, join(main, path), { recursive: true })
+writeFileSync(join(main, 'package.json'), `${JSON.stringify({ ...manifest, files, optionalDependencies }, null, 2)}\n`)
+pack(main)

@@ -1,0 +1,207 @@
+import { randomBytes } from 'node:crypto'
+import { describe, expect, onTestFinished, test } from 'vitest'
+import { Catalog } from '../../src/catalog/catalog.js'
+import { collect } from '../../src/common/async.js'
+import { failsWith } from '../support/vault.js'
+
+const hex = () => randomBytes(16).toString('hex')
+
+/** What every catalog must do. `locate` gives a new catalog's location, and `dispose` removes one. */
+export function describeCatalog(kind, locate, dispose = async () => {}) {
+  /** Two connections to one new catalog, as two processes would have. */
+  async function connect() {
+    const options = { location: locate(), vaultId: hex(), identity: 'a vault' }
+    const one = await Catalog.open({ ...options, create: true })
+    await one.markReady()
+    const two = await Catalog.open(options)
+    onTestFinished(async () => {
+      await dispose(one, options.vaultId)
+      await Promise.all([one.close(), two.close()])
+    })
+    return { one, two, options }
+  }
+
+  /** Takes the file's lock, and gives the commit of its next version. */
+  async function prepare(catalog, id, { name = id, keep = 1, published = true, ...rest } = {}) {
+    const lease = hex()
+    const { state } = await catalog.leases.queue(lease, id)
+    const version = (state?.version ?? 0) + 1
+    const stamp = 2 ** 41 + version
+    const revision = {
+      file: id,
+      version,
+      stamp,
+      generation: 0,
+      published,
+      incomplete: [],
+      manifest: Uint8Array.of(0, 255, version),
+    }
+    const head = { id, name: name ?? undefined, version, stamp, size: 2 ** 52 + 1 }
+    return {
+      lease,
+      serial: state?.serial ?? 0,
+      head,
+      oldest: version - keep + 1,
+      revisions: [revision],
+      pages: [],
+      placement: 0,
+      ...rest,
+    }
+  }
+
+  async function commit(catalog, id, options) {
+    const change = await prepare(catalog, id, options)
+    expect(await catalog.history.commit(change)).toBe(true)
+    await catalog.leases.release(change.lease)
+    return change.revisions[0]
+  }
+
+  const execute = (catalog, statement) => catalog.driver.transaction('write', (sql) => sql(statement))
+  const tokens = (rounds) => ({ id: hex(), rounds, spent: 0, sealed: Uint8Array.of(1) })
+  const versionsIn = async (catalog) => (await collect(catalog.history.all())).map(({ version }) => version)
+
+  describe(`the ${kind} catalog`, () => {
+    test('keeps large numbers, bytes and any name exactly, for other connections too', async () => {
+      const { one, two } = await connect()
+      const name = "it's a \0 名 ? $1"
+      await commit(one, 'a', { name, pages: [{ id: 'p', sealed: Uint8Array.of(0, 1) }] })
+      const state = await two.file('a')
+      expect(state).toMatchObject({ name, size: 2 ** 52 + 1, stamp: 2 ** 41 + 1, serial: 1 })
+      expect([...state.revisions[0].manifest]).toEqual([0, 255, 1])
+      expect([...(await two.page('p'))]).toEqual([0, 1])
+      expect(await two.file('b')).toBeUndefined()
+    })
+
+    test('lists live files by prefix in byte order, across batches', async () => {
+      const { one } = await connect()
+      const names = ['B', 'a', ...Array.from({ length: 300 }, (_, index) => `a/${String(index).padStart(3, '0')}`), 'é']
+      const stub = { revisions: [], pages: [], prunedVersion: 0, prunedStamp: 0 }
+      await one.history.restore(
+        names.map((name) => ({ ...stub, head: { id: hex(), name, version: 1, stamp: 1, size: 0 } })),
+      )
+      await commit(one, 'gone', { name: null })
+      expect((await collect(one.list(''))).map(({ name }) => name)).toEqual(names)
+      expect(await collect(one.list('a/'))).toHaveLength(300)
+      expect(await collect(one.states())).toHaveLength(names.length + 1)
+    })
+
+    test('refuses one that is unfinished, of another vault, or of an unknown format', async () => {
+      const { one, options } = await connect()
+      await failsWith(Catalog.open({ ...options, identity: 'another' }), 'CATALOG_DAMAGED')
+      await execute(one, 'UPDATE meta SET ready = 0')
+      await failsWith(Catalog.open(options), 'CATALOG_DAMAGED', /interrupted/)
+      await execute(one, 'UPDATE meta SET format = 2')
+      await failsWith(Catalog.open(options), 'UNSUPPORTED_VERSION', /version 2/)
+    })
+
+    test('a transaction that fails changes nothing', async () => {
+      const { one } = await connect()
+      const change = await prepare(one, 'a')
+      await expect(
+        one.history.commit({ ...change, revisions: [...change.revisions, ...change.revisions] }),
+      ).rejects.toThrow()
+      expect(await one.file('a')).toBeUndefined()
+      expect(await one.history.commit(change)).toBe(true)
+    })
+
+    test('writers take turns in order, and one whose lease has lapsed cannot commit', async () => {
+      const { one, two } = await connect()
+      const first = await prepare(one, 'a')
+      expect(await two.leases.queue('second', 'a')).toBeUndefined()
+      expect(await one.leases.queue('third', 'a')).toBeUndefined()
+      await execute(one, `UPDATE leases SET expires_at = 1 WHERE id = '${first.lease}'`)
+      expect(await one.leases.queue('third', 'a')).toBeUndefined()
+      expect(await two.leases.queue('second', 'a')).toEqual({ state: undefined })
+      await failsWith(one.history.commit(first), 'CONFLICT')
+      expect(await one.leases.renew(first.lease)).toBe(false)
+      expect(await one.leases.runningWrites()).toEqual(new Set(['second', 'third']))
+    })
+
+    test('a commit on an outdated version, or to a replaced store, does not happen', async () => {
+      const { one } = await connect()
+      await commit(one, 'a')
+      const change = await prepare(one, 'a')
+      await failsWith(one.history.commit({ ...change, serial: 0 }), 'CONFLICT')
+      await one.place(1, Uint8Array.of(1), 3)
+      expect(await one.history.commit(change)).toBe(false)
+      expect((await one.file('a')).revisions).toMatchObject([{ version: 1, incomplete: [3] }])
+    })
+
+    test('no round is spent twice, by any number of connections at once', async () => {
+      const { one, two } = await connect()
+      const key = await commit(one, 'a', { tokens: { record: tokens(30) } })
+      const taken = await Promise.all(
+        Array.from({ length: 40 }, (_, index) => [one, two][index % 2].tokens.spend([key])),
+      )
+      const rounds = taken.flat().flatMap((record) => record?.spent ?? [])
+      expect(rounds.sort((a, b) => a - b)).toEqual([...Array(30).keys()])
+    })
+
+    test('amended tokens move on with the rounds spent meanwhile, and are dropped if the set was renewed', async () => {
+      const { one, two } = await connect()
+      const record = tokens(30)
+      const first = await commit(one, 'a', { tokens: { record } })
+      await two.tokens.spend([first])
+      const second = await commit(one, 'a', { tokens: { record, amendedFrom: first } })
+      expect([await one.tokens.read(first), (await one.tokens.read(second)).spent]).toEqual([undefined, 1])
+      await two.tokens.replace(second, tokens(30))
+      const third = await commit(one, 'a', { tokens: { record, amendedFrom: second } })
+      expect(await one.tokens.read(third)).toBeUndefined()
+    })
+
+    test('pruning spares what is retained, what a reader pinned, and what an unpublished version replaces', async () => {
+      const { one, two } = await connect()
+      const first = await commit(one, 'a', { keep: 2 })
+      await commit(one, 'a', { keep: 2 })
+      await commit(one, 'a', { keep: 2 })
+      await two.leases.pin('reader', ['a'])
+      await commit(one, 'a', { keep: 2 })
+      await one.history.prune()
+      expect(await versionsIn(one)).toEqual([2, 3, 4])
+      await two.leases.release('reader')
+      const last = await commit(one, 'a', { keep: 2, published: false })
+      await one.history.prune()
+      expect(await versionsIn(one)).toEqual([2, 3, 4, 5])
+      await one.history.settle(last, { published: true, lacking: [] })
+      await one.history.prune()
+      expect(await versionsIn(one)).toEqual([4, 5])
+
+      const unknown = [
+        { ...last, version: 6, stamp: last.stamp + 1 },
+        { ...last, generation: 1 },
+        { ...first, stamp: last.stamp + 1 },
+      ]
+      expect(await Promise.all([first, last, ...unknown].map((id) => one.history.knows(id)))).toEqual([
+        true,
+        true,
+        false,
+        false,
+        false,
+      ])
+    })
+
+    test("watchers take different files, longest unchecked first, and a dead one's are taken again", async () => {
+      const { one, two } = await connect()
+      for (const id of ['a', 'b', 'c', 'd']) await commit(one, id)
+      await one.health.recordFiles([{ id: 'd', findings: [{ column: 11, status: 'missing' }] }])
+      await execute(
+        one,
+        "UPDATE files SET audited_at = CASE id WHEN 'a' THEN 30 WHEN 'b' THEN 10 WHEN 'c' THEN 20 ELSE audited_at END",
+      )
+      expect(await one.leases.claim('first', 3_600_000, 2)).toEqual(['b', 'c'])
+      expect(await two.leases.claim('second', 3_600_000, 2)).toEqual(['a'])
+      await execute(one, "UPDATE leases SET expires_at = 1 WHERE id = 'first'")
+      expect(await two.leases.claim('third', 3_600_000, 9)).toEqual(['b', 'c'])
+      expect((await two.file('d')).findings).toEqual([{ column: 11, status: 'missing' }])
+    })
+
+    test("keeps each store's record", async () => {
+      const { one, two } = await connect()
+      for (const ok of [true, false, true]) await one.health.recordStores([{ location: 'x', ok }])
+      const [record] = await two.health.stores()
+      expect(record).toMatchObject({ location: 'x', audits: 3, failures: 1 })
+      expect(record.auditedAt).toBeGreaterThanOrEqual(record.failedAt)
+      expect(Math.abs(record.failedAt - Date.now())).toBeLessThan(3_600_000)
+    })
+  })
+}
