@@ -65,6 +65,14 @@ describe('amendment', () => {
     expect(twin.values).toEqual(expected)
   })
 
+  test('gives the same tokens one slot at a time as all at once', () => {
+    const rows = seeded('rows').bytes(30 * 16)
+    const [set, twin] = [0, 1].map(() => seededTokens('each', 1, { rounds: 50, slots: 30, samples: 20 }))
+    amendTokens(set, 0, new Uint32Array(30).map((_, slot) => slot), rows)
+    for (let slot = 0; slot < 30; slot++) amendTokens(twin, 0, Uint32Array.of(slot), rows.subarray(16 * slot, 16 * slot + 16))
+    expect(twin.values).toEqual(set.values)
+  })
+
   test('reaches slots past 2^31', () => {
     const set = seededTokens('far', 1, { rounds: 1, slots: 2 ** 32 - 1, samples: 20 })
     const far = roundOf(set, 0).sample.filter((slot) => slot > 2 ** 31)

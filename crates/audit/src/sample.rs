@@ -48,6 +48,7 @@ impl Draws {
     }
 
     /// The high half of word × bound. Words whose low half is under 2^32 mod bound would bias it, and are skipped.
+    #[inline(always)]
     fn below(&mut self, bound: u32) -> u32 {
         loop {
             if self.used == CHUNK_BYTES {
@@ -112,6 +113,26 @@ impl Sampler {
         assert!(samples <= slots, "a sample cannot hold more than every slot");
         let moved = SlotMap::with_capacity(samples.min(slots - samples) as usize);
         Self { slots, head: vec![0; samples as usize], moved }
+    }
+
+    /// The position of one slot in the sample. Following that slot through the shuffle needs no memory.
+    pub fn position_of(&self, permutation_key: &[u8; 32], slot: u32) -> Option<u32> {
+        let samples = self.head.len() as u32;
+        if samples == self.slots {
+            return Some(slot + 1);
+        }
+        let mut draws = Draws::new(permutation_key);
+        let mut place = slot;
+        for step in 0..samples {
+            let other = step + draws.below(self.slots - step);
+            if other == place {
+                return Some(step + 1);
+            }
+            if step == place {
+                place = other;
+            }
+        }
+        None
     }
 
     /// φ(1), …, φ(r_max). A sample of every slot has nothing to hide, and is in order.

@@ -68,11 +68,16 @@ pub fn amend(schedule: &Schedule, first_round: u32, tokens: &mut [u8], slots: &[
         };
         positions.clear();
         hits.clear();
-        for (&slot, position) in sampler.sample(&round.permutation_key).iter().zip(1..) {
-            changes.each_in(slot, |change| {
-                positions.push(position);
-                hits.push(&fingerprints[change * width..][..width]);
-            });
+        if let &[slot] = slots {
+            positions.extend(sampler.position_of(&round.permutation_key, slot));
+            hits.push(fingerprints);
+        } else {
+            for (&slot, position) in sampler.sample(&round.permutation_key).iter().zip(1..) {
+                changes.each_in(slot, |change| {
+                    positions.push(position);
+                    hits.push(&fingerprints[change * width..][..width]);
+                });
+            }
         }
         if !positions.is_empty() {
             combine_elements(&weights(&round.alpha, &positions), &hits, token);
