@@ -213,7 +213,7 @@ describe('detection', () => {
   test.each([
     [300, 0.951],
     [460, 0.99],
-  ])('of 1%% damage with %i samples matches the formula over 2,000 rounds', (samples, published) => {
+  ])('with %i samples of damage to one block in 100 matches the formula over 2,000 rounds', (samples, published) => {
     const [rows, rounds] = [10_000, 2000]
     const options = { dataShards: 1, parityShards: 1, tokens: rounds, samples, maxBytes: rows * BLOCK }
     const { owner, vectors, random } = dispersed(`detect ${samples}`, rows * BLOCK, options)

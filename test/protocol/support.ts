@@ -3,6 +3,9 @@ import { Challenge, disperse, Owner, respond, Vector } from '../../src/protocol/
 import { parseState } from '../../src/protocol/state.js'
 import { amendTokens } from '../../src/protocol/tokens.js'
 import { seeded } from '../support/random.js'
+import { expectBytes } from '../support/vault.js'
+
+export { expectBytes }
 
 export const BLOCK = 4096
 
@@ -13,12 +16,6 @@ export const copyOf = (vectors) => vectors.map((vector) => Vector.fromBytes(vect
 export const stateOf = (owner) => parseState(owner.toBytes())
 export const without = (vectors, columns) =>
   vectors.map((vector, column) => (columns.includes(column) ? undefined : vector))
-
-/** Faster than `toEqual`, which walks the bytes one by one. */
-export function expectBytes(actual, expected) {
-  expect(actual.length).toBe(expected.length)
-  expect(Buffer.compare(actual, expected)).toBe(0)
-}
 
 export function expectSameVectors(actual, expected) {
   for (const [column, vector] of expected.entries()) expectBytes(actual[column].toBytes(), vector.toBytes())

@@ -68,8 +68,14 @@ describe('amendment', () => {
   test('gives the same tokens one slot at a time as all at once', () => {
     const rows = seeded('rows').bytes(30 * 16)
     const [set, twin] = [0, 1].map(() => seededTokens('each', 1, { rounds: 50, slots: 30, samples: 20 }))
-    amendTokens(set, 0, new Uint32Array(30).map((_, slot) => slot), rows)
-    for (let slot = 0; slot < 30; slot++) amendTokens(twin, 0, Uint32Array.of(slot), rows.subarray(16 * slot, 16 * slot + 16))
+    amendTokens(
+      set,
+      0,
+      new Uint32Array(30).map((_, slot) => slot),
+      rows,
+    )
+    for (let slot = 0; slot < 30; slot++)
+      amendTokens(twin, 0, Uint32Array.of(slot), rows.subarray(16 * slot, 16 * slot + 16))
     expect(twin.values).toEqual(set.values)
   })
 
