@@ -11,6 +11,7 @@ const SUITES = new Map<string, () => Promise<Suite>>([
   ['vault', () => import('./vault.js')],
   ['small-files', () => import('./small-files.js')],
   ['scale', () => import('./scale.js')],
+  ['server', () => import('./server.js')],
   ['public-audit', () => import('./public-audit.js')],
   ['robust', () => import('./robust.js')],
 ])
