@@ -9,10 +9,11 @@ import { sumOf } from './format/extents.js'
 import { MAX_FILE_ROWS } from './format/geometry.js'
 import { type Layout, pack } from './format/layout.js'
 import { type Revision, sealManifest } from './format/manifest.js'
+import { identify } from './format/marker.js'
 import { noticeIn } from './format/notice.js'
 import type { ManifestId } from './format/objects.js'
 import { pageName } from './format/objects.js'
-import { type Column, faultsOf, requireColumns, type Survey, survey } from './io/columns.js'
+import { type Column, faultsOf, onEach, requireColumns, type Survey, survey } from './io/columns.js'
 import { Fetcher, type FetchOptions } from './io/fetch.js'
 import { Fingerprints } from './io/fingerprints.js'
 import { RowWriter, tooLarge } from './io/row-writer.js'
@@ -146,11 +147,15 @@ export class Change {
   /** A store that was replaced during this write no longer counts, and its successor lacks the write. */
   async #followReplacement(): Promise<void> {
     const now = await survey(this.context, 'write', this.signal)
-    this.#placement = now.placement
-    for (const column of this.columns) {
-      if (at(now.columns, column.column).saved === column.saved) continue
+    await onEach(this.columns, async (column) => {
+      // A store that was wiped and rebuilt in the same place shows it by its marker.
+      const identity = await identify(this.context.keys, column.store, { signal: this.signal })
+      const sameStore = identity.state === 'online' && identity.marker.placement <= this.#placement
+      if (sameStore && at(now.columns, column.column).saved === column.saved) return
       column.fault = fault(column, 'missing', 'it was replaced during this write')
-    }
+    })
+    throwIfAborted(this.signal)
+    this.#placement = now.placement
     this.require(this.#neededColumns)
   }
 }
@@ -163,8 +168,12 @@ export function withChange<T>(
   work: (change: Change) => Promise<T>,
 ): Promise<T> {
   return withLease(context, async (lease) => {
-    const state = await lease.lock(file, options.signal)
-    const change = new Change(context, { lease, file, state }, await survey(context, 'write', options.signal), options)
+    const { placement } = context.settings
+    let state = await lease.lock(file, options.signal)
+    const stores = await survey(context, 'write', options.signal)
+    // A replacement may have come between the two, and it changes which columns the file is known to be whole on.
+    if (stores.placement !== placement) state = await lease.lock(file, options.signal)
+    const change = new Change(context, { lease, file, state }, stores, options)
     try {
       return await work(change)
     } finally {

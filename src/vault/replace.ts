@@ -7,6 +7,7 @@ import type { Context } from './context.js'
 import { cannotClaim, writeMarker } from './create.js'
 import { MAX_SEGMENT_ROWS, objectBytes } from './format/geometry.js'
 import { encodeMarker } from './format/marker.js'
+import { MANIFESTS } from './format/objects.js'
 import { writeSettings } from './format/settings.js'
 import { type Column, placesOf, type Survey, sealStoreList, survey } from './io/columns.js'
 import type { Place } from './io/places.js'
@@ -32,14 +33,23 @@ async function findColumn(
 /** Copies what the old store still has, unchecked, so that rows which need it are not lost in the move. */
 async function copyObjects(context: Context, from: Store, to: Store, signal: AbortSignal | undefined): Promise<void> {
   let reachable = true
-  await forEachAhead(await referencedObjects(context, signal), 4, async (name) => {
+  const copy = async (name: string): Promise<void> => {
     if (!reachable || (await to.read(name, 0, new Uint8Array(), { signal })) !== undefined) return
     const bytes = await readObject(from, name, objectBytes(MAX_SEGMENT_ROWS), { signal }).catch((error) => {
       throwIfAborted(signal)
       reachable &&= codeOf(error) === 'STORE_FAULT'
     })
     if (bytes) await to.write(name, bytes, { signal })
-  })
+  }
+  const names = [...(await referencedObjects(context, signal))]
+  // Manifests go last: `recover` takes a store that has one to have its segments too.
+  for (const manifests of [false, true]) {
+    await forEachAhead(
+      names.filter((name) => name.startsWith(MANIFESTS) === manifests),
+      4,
+      copy,
+    )
+  }
 }
 
 /** Marks the new place, fills it from the old, and makes it the column's. */
@@ -54,10 +64,13 @@ async function moveColumn(
   const placement = stores.placement + 1
   const samePlace = next.store.location === old.location
   const identity = await next.probe()
-  if (identity.state === 'unmarked' || (identity.state === 'damaged' && samePlace)) {
-    await writeMarker(next.store, encodeMarker(context.keys, { ...context.geometry, column, placement }))
-  } else if (identity.state !== 'online' || identity.marker.column !== column) {
+  const ours = identity.state === 'online' && identity.marker.column === column
+  if (!ours && identity.state !== 'unmarked' && !(identity.state === 'damaged' && samePlace)) {
     throw cannotClaim(next.store.location, identity)
+  }
+  // A store that comes back gets a new marker too, so that `recover` prefers it to the one that stood in for it.
+  if (!ours || !samePlace) {
+    await writeMarker(next.store, encodeMarker(context.keys, { ...context.geometry, column, placement }))
   }
   if (!samePlace && old.state !== 'unreachable' && old.state !== 'foreign') {
     await copyObjects(context, old.store, next.store, signal)
