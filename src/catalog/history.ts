@@ -34,7 +34,7 @@ export interface Commit {
 }
 
 /** What the stores hold of one file, as `recover` found it. */
-export interface Restoration extends Pick<Commit, 'head' | 'revisions' | 'pages'> {
+export interface Restoration extends Pick<Commit, 'serial' | 'head' | 'revisions' | 'pages'> {
   readonly prunedVersion: number
   readonly prunedStamp: number
 }
@@ -70,18 +70,27 @@ export class History {
     })
   }
 
-  /** Makes the file's retained revisions exactly these, and drops its tokens, whose spent rounds may be forgotten. */
-  restore(files: readonly Restoration[]): Promise<void> {
+  /**
+   * Makes each file's retained revisions exactly these, and drops its tokens, whose spent rounds may be forgotten. A group
+   * in which some file has had a commit since it was read is left out, and gives false.
+   */
+  restore(groups: readonly (readonly Restoration[])[]): Promise<boolean[]> {
     return this.#driver.transaction('durable', async (sql) => {
-      for (const file of files) {
-        const { id } = file.head
-        const serial = (await serialOf(sql, id)) + 1
-        await sql('DELETE FROM tokens WHERE file = ?', id)
-        await sql('UPDATE revisions SET expired = ? WHERE file = ? AND expired = 0', serial, id)
-        for (const revision of file.revisions) await sql(`DELETE FROM revisions WHERE ${BY_KEY}`, ...keyOf(revision))
-        await record(sql, file, serial)
-        await raiseFloor(sql, id, file.prunedVersion, file.prunedStamp)
+      const restored: boolean[] = []
+      for (const files of groups) {
+        let unchanged = true
+        for (const { head, serial } of files) unchanged &&= (await serialOf(sql, head.id)) === serial
+        if (unchanged) for (const file of files) await restoreFile(sql, file)
+        restored.push(unchanged)
       }
+      return restored
+    })
+  }
+
+  /** Forgets revisions whose records are damaged. Unlike pruned ones, their manifests do not count as known. */
+  discard(keys: readonly RevisionKey[]): Promise<void> {
+    return this.#driver.transaction('durable', async (sql) => {
+      for (const key of keys) await deleteRevision(sql, key)
     })
   }
 
@@ -130,6 +139,12 @@ export class History {
     }
   }
 
+  /** Whether a revision has not been pruned yet. */
+  async has(key: RevisionKey): Promise<boolean> {
+    const query = `SELECT 1 FROM revisions WHERE ${BY_KEY}`
+    return (await this.#driver.transaction('read', (sql) => sql(query, ...keyOf(key)))).length > 0
+  }
+
   /** Whether a manifest is one that this catalog issued, now or in the past. */
   knows(manifest: RevisionKey & { version: number }): Promise<boolean> {
     const { file, stamp, generation, version } = manifest
@@ -158,11 +173,10 @@ export class History {
              AND NOT EXISTS (SELECT 1 FROM leases WHERE file = old.file AND kind = 'read' AND turn < old.expired)
              AND NOT EXISTS (SELECT 1 FROM revisions AS kept JOIN files ON files.id = kept.file
                WHERE kept.file = old.file AND kept.expired = 0 AND kept.published = 0 AND files.name IS NOT NULL)
-           LIMIT 256`,
+           ORDER BY expired LIMIT 256`,
         )
         for (const row of rows) {
-          await sql(`DELETE FROM revisions WHERE ${BY_KEY}`, ...keyOf(row))
-          await deleteTokens(sql, row)
+          await deleteRevision(sql, row)
           await raiseFloor(sql, row.file, row.version, row.stamp)
         }
         return rows.length > 0
@@ -173,6 +187,20 @@ export class History {
 
 async function serialOf(sql: Sql, id: string): Promise<number> {
   return (await sql<{ serial: number }>('SELECT serial FROM files WHERE id = ?', id))[0]?.serial ?? 0
+}
+
+async function deleteRevision(sql: Sql, key: RevisionKey): Promise<void> {
+  await sql(`DELETE FROM revisions WHERE ${BY_KEY}`, ...keyOf(key))
+  await deleteTokens(sql, key)
+}
+
+async function restoreFile(sql: Sql, file: Restoration): Promise<void> {
+  const { id } = file.head
+  await sql('DELETE FROM tokens WHERE file = ?', id)
+  await sql('UPDATE revisions SET expired = ? WHERE file = ? AND expired = 0', file.serial + 1, id)
+  for (const revision of file.revisions) await deleteRevision(sql, revision)
+  await record(sql, file, file.serial + 1)
+  await raiseFloor(sql, id, file.prunedVersion, file.prunedStamp)
 }
 
 async function raiseFloor(sql: Sql, id: string, version: number, stamp: number): Promise<void> {

@@ -80,6 +80,8 @@ export class Leases {
   runningWrites(): Promise<Set<string>> {
     return this.#driver.transaction('durable', async (sql) => {
       await this.revokeLapsed(sql)
+      // A transaction that changes nothing is not flushed, and an earlier one may have done the revoking.
+      await sql('UPDATE meta SET ready = ready')
       return new Set((await sql<{ id: string }>("SELECT id FROM leases WHERE kind = 'write'")).map(({ id }) => id))
     })
   }

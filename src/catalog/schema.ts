@@ -32,7 +32,13 @@ function tables(bytes: string): string[] {
 /** Makes the tables unless they exist. A new catalog does not open until it is marked as ready. */
 export function createTables(driver: Driver, identity: string): Promise<void> {
   return driver.transaction('durable', async (sql) => {
-    if ((await sql(driver.hasTables)).length > 0) return
+    if ((await sql(driver.hasTables)).length > 0) {
+      // An init that failed may be run again with another shape.
+      const unused = 'NOT EXISTS (SELECT 1 FROM files)'
+      const [meta] = await sql<{ format: number }>('SELECT format FROM meta')
+      if (meta?.format === FORMAT) await sql(`UPDATE meta SET identity = ? WHERE ${unused}`, identity)
+      return
+    }
     for (const statement of tables(driver.bytesType)) await sql(statement)
     await sql('INSERT INTO meta (format, identity, ready, placement) VALUES (?, ?, 0, 0)', FORMAT, identity)
   })

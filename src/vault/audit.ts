@@ -138,7 +138,9 @@ export async function auditFiles(
           mapAhead(live, 4, async (file) => (await scrubFile(inspection, file, false, advance)).map(fromScrub)),
         )
       : await auditBySamples(inspection, live, rounds)
-    if (audits.flat().some(({ ok }) => !ok)) await confirm()
+    const isDoomed = ({ faults }: FileAudit): boolean =>
+      faults.length > context.geometry.parityColumns && faults.some(({ status }) => status === 'missing')
+    if (audits.flat().some(({ ok }) => !ok)) await confirm(live.filter((_, index) => at(audits, index).some(isDoomed)))
     const found = audits.map((versions) => new Faults().add(...versions.flatMap(({ faults }) => faults)).list())
     await context.catalog.health.recordFiles(
       live.map((file, index) => ({ id: file.id, findings: inspection.findings(file, at(found, index), full) })),

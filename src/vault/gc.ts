@@ -36,12 +36,12 @@ export async function gc(context: Context, options: CallOptions = {}): Promise<G
   await context.catalog.driver.checkIntegrity()
   const { columns } = await survey(context, 'write', signal)
   const sweep = { context, columns, signal }
-  await checkCatalogIsCurrent(sweep)
+  const hopeless = await checkCatalogIsCurrent(sweep)
+  const wasPending = (await context.catalog.history.unpublished('', 1)).length > 0
   const swept: Swept = { objectsRemoved: 0, bytesFreed: 0 }
   // Sweeping comes first, since on full stores nothing else can be written.
-  await sweepStores(sweep, swept)
+  await sweepStores(sweep, swept, hopeless)
 
-  const wasPending = (await context.catalog.history.unpublished('', 1)).length > 0
   await publishPending(context, signal)
   const removals = await filesWhere(context, isUntoldRemoval)
   if (removals.length > 0) await repairFiles(context, removals, { signal })

@@ -8,6 +8,7 @@ import { BufferPool } from './io/buffers.js'
 import { type Column, survey } from './io/columns.js'
 import { withLease } from './lease.js'
 import { faultFrom, type StoreReport } from './reports.js'
+import { checkFileIsCurrent } from './sweep.js'
 
 /** Files that are pinned, and challenged, together. */
 const BATCH_FILES = 64
@@ -45,14 +46,22 @@ export class Inspection {
     return report
   }
 
-  /** Runs `work` on the files' states, a batch at a time, while gc leaves them alone. */
+  /**
+   * Runs `work` on the files' states, a batch at a time, while gc leaves them alone. Before it reports damage it calls
+   * `confirm`, with the files that seem beyond repair, which throws if a lapsed lease or an old catalog explains it.
+   */
   async inBatches(
     files: readonly Pick<FileRecord, 'id'>[],
-    work: (states: FileState[], confirm: () => Promise<void>) => Promise<void>,
+    work: (states: FileState[], confirm: (doomed: readonly FileState[]) => Promise<void>) => Promise<void>,
   ): Promise<void> {
     for (let start = 0; start < files.length; start += BATCH_FILES) {
       const ids = files.slice(start, start + BATCH_FILES).map(({ id }) => id)
-      await withLease(this.context, async (lease) => work(await lease.pin(ids), () => lease.confirm()))
+      await withLease(this.context, async (lease) =>
+        work(await lease.pin(ids), async (doomed) => {
+          await lease.confirm()
+          for (const { id } of doomed) await checkFileIsCurrent(this, id)
+        }),
+      )
     }
   }
 

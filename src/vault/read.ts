@@ -64,7 +64,11 @@ export async function* readChunks(
       onProgress?.({ done, total, unit: 'bytes' })
     }
   } catch (error) {
-    if (codeOf(error) === 'DATA_LOST') await lease.confirm()
+    if (codeOf(error) === 'DATA_LOST') {
+      await lease.confirm()
+      const { checkFileIsCurrent } = await import('./sweep.js')
+      await checkFileIsCurrent({ context, columns: (await survey(context, 'read', signal)).columns, signal }, file)
+    }
     throw error
   } finally {
     await lease.end()

@@ -1,93 +1,18 @@
 import type { Restoration } from '../catalog/history.js'
-import type { FileState, PageRecord, RevisionRecord } from '../catalog/records.js'
-import { codeOf, throwIfAborted } from '../common/errors.js'
-import { readObject } from '../stores/objects.js'
+import type { FileState, RevisionRecord } from '../catalog/records.js'
 import type { Context } from './context.js'
 import { manifestQuorum } from './format/geometry.js'
-import { flatten, type Layout, MAX_RECORD_BYTES, openPage, pageId } from './format/layout.js'
-import { MAX_NAME_BYTES, openManifest, type Revision, sealManifest } from './format/manifest.js'
-import { type ManifestId, manifestName, pageName } from './format/objects.js'
-import type { Column } from './io/columns.js'
-import { faultFrom } from './reports.js'
+import { MAX_NAME_BYTES, sealManifest } from './format/manifest.js'
+import type { ManifestId } from './format/objects.js'
+import { type Loaded, load, type Recovery, type Sighting, type Unusable } from './recover-load.js'
 import { sizeOf } from './revisions.js'
-
-/** A manifest whose name is authentic, and the stores that list it. */
-export interface Sighting extends ManifestId {
-  readonly holders: Column[]
-  /** The catalog's own record of it, if the catalog survived. */
-  record?: RevisionRecord
-}
-
-export interface Recovery {
-  readonly context: Context
-  /** The stores that were listed to the end. */
-  readonly sources: readonly Column[]
-  readonly signal: AbortSignal | undefined
-}
 
 export interface RecoveredFile {
   readonly restorations: readonly Restoration[]
   /** The names under which other lines of its history were kept. */
   readonly conflicts: readonly string[]
-  /** Set if a newer version exists than the one restored. `name` is absent if no version could be read. */
+  /** The newest version that could not be restored, if any. `name` is absent if no version could be read. */
   readonly unreadable?: { readonly name: string | undefined; readonly version: number }
-}
-
-interface Loaded {
-  readonly sighting: Sighting
-  readonly revision: Revision
-  readonly pages: readonly PageRecord[]
-}
-
-/** The first copy that `open` accepts: the catalog's, or a store's. One in an unknown format is refused by name. */
-async function firstAuthentic<T>(
-  { signal }: Recovery,
-  name: string,
-  known: Uint8Array | undefined,
-  holders: readonly Column[],
-  open: (sealed: Uint8Array) => T,
-): Promise<T | undefined> {
-  let unknownFormats = 0
-  for (const holder of [undefined, ...holders]) {
-    if (holder?.fault) continue
-    try {
-      const sealed = holder ? await readObject(holder.store, name, MAX_RECORD_BYTES, { signal }) : known
-      if (sealed) return open(sealed)
-    } catch (error) {
-      throwIfAborted(signal)
-      if (holder && codeOf(error) === 'STORE_UNREACHABLE') holder.fault = faultFrom(holder, error)
-      // One store alone must not be able to stop a recovery by altering a version byte.
-      if (codeOf(error) === 'UNSUPPORTED_VERSION' && ++unknownFormats >= Math.max(2, holders.length)) throw error
-    }
-  }
-  return undefined
-}
-
-async function load(recovery: Recovery, sighting: Sighting): Promise<Loaded | undefined> {
-  const { keys, catalog } = recovery.context
-  const open = (sealed: Uint8Array): Revision => openManifest(keys, sighting, sealed)
-  const name = manifestName(keys, sighting)
-  const revision = await firstAuthentic(recovery, name, sighting.record?.manifest, sighting.holders, open)
-  if (!revision) return undefined
-  const pages: PageRecord[] = []
-  let whole = true
-  await flatten(async (page) => {
-    const id = pageId(page)
-    const layout = await firstAuthentic(
-      recovery,
-      pageName(id),
-      await catalog.page(id),
-      recovery.sources,
-      (sealed): Layout => {
-        const entries = openPage(keys, id, sealed)
-        pages.push({ id, sealed })
-        return entries
-      },
-    )
-    whole &&= layout !== undefined
-    return layout ?? []
-  }, revision.layout)
-  return whole ? { sighting, revision, pages } : undefined
 }
 
 /**
@@ -106,52 +31,95 @@ function linesOf(sightings: readonly Sighting[]): Sighting[][] {
   return lines
 }
 
-/** The newest readable version of a line, and as many before it as that one retains, if `all` is set. */
-async function loadLine(recovery: Recovery, line: readonly Sighting[], all: boolean): Promise<Loaded[]> {
+/** The lines of a file's history, without what its catalog has already left behind. */
+async function openLines(context: Context, found: readonly Sighting[], state?: FileState): Promise<Sighting[][]> {
+  if (!state) return linesOf(found)
+  const isSame = (a: ManifestId, b: ManifestId): boolean => a.stamp === b.stamp && a.generation === b.generation
+  const sightings: Sighting[] = state.revisions.map((record) => ({
+    ...record,
+    record,
+    holders: found.find((sighting) => isSame(sighting, record))?.holders ?? [],
+  }))
+  // Expired versions still take their places in the lines: a fork shows as a second manifest in such a place.
+  const expired = new Set<Sighting>()
+  for (const sighting of found) {
+    if (state.revisions.some((record) => isSame(sighting, record))) continue
+    if (await context.catalog.history.knows(sighting)) expired.add(sighting)
+    if (!expired.has(sighting) || sighting.stamp <= state.stamp) sightings.push(sighting)
+  }
+  return linesOf(sightings)
+    .map((line) => line.filter((sighting) => !expired.has(sighting)))
+    .filter((line) => line.length > 0)
+}
+
+/**
+ * The newest usable version of a line, and as many before it as that one retains, if `all` is set. Those that it had to
+ * pass over are added to `unusable`.
+ */
+async function loadLine(
+  recovery: Recovery,
+  line: readonly Sighting[],
+  all: boolean,
+  unusable: Unusable[],
+): Promise<Loaded[]> {
   const loaded: Loaded[] = []
   for (const sighting of line) {
     const [newest] = loaded
     if (newest && (!all || sighting.version < newest.revision.oldest)) break
     if (loaded.at(-1)?.sighting.stamp === sighting.stamp) continue
     const next = await load(recovery, sighting)
-    if (next) loaded.push(next)
+    if ('revision' in next) loaded.push(next)
+    else unusable.push(next)
   }
   return loaded
 }
 
+function recordOf({ context, sources }: Recovery, { sighting, revision, lacking }: Loaded): RevisionRecord {
+  const incomplete = [...(sighting.record?.incomplete ?? []), ...lacking]
+  // A store that lacks only the manifest did no wrong, since its writer was interrupted. It is simply sent again.
+  const waiting = sources.some((source) => !sighting.holders.includes(source) && !incomplete.includes(source.column))
+  const published = !waiting && sighting.holders.length >= manifestQuorum(context.geometry)
+  return { ...revision, published, incomplete, manifest: sealManifest(context.keys, revision) }
+}
+
+/** `past` is what gc may take from now on, along with every version that these no longer retain. */
 function restorationOf(
-  { context, sources }: Recovery,
+  recovery: Recovery,
   loaded: readonly Loaded[],
-  floor: readonly ManifestId[],
+  past: readonly ManifestId[],
+  state?: FileState,
 ): Restoration[] {
-  const [newest] = loaded
-  if (!newest) return []
-  const { file: id, name, version, stamp } = newest.revision
-  const revisions = loaded.map(({ sighting: { holders, record }, revision }): RevisionRecord => {
-    const published = holders.length >= manifestQuorum(context.geometry)
-    const lacking = published ? sources.filter(({ column }) => !holders.some((holder) => holder.column === column)) : []
-    const incomplete = [...(record?.incomplete ?? []), ...lacking.map(({ column }) => column)]
-    return { ...revision, published, incomplete, manifest: sealManifest(context.keys, revision) }
-  })
+  const serial = state?.serial ?? 0
+  const [newest, oldest] = [loaded[0]?.revision, loaded.at(-1)?.revision]
+  if (!newest || !oldest) {
+    const nothing = { serial, revisions: [], pages: [], prunedVersion: 0, prunedStamp: 0 }
+    return state ? [{ ...nothing, head: { ...state, name: undefined, size: 0 } }] : []
+  }
+  const { file: id, name, version, stamp } = newest
   return [
     {
-      head: { id, name, version, stamp, size: sizeOf(newest.revision) },
-      revisions,
+      serial,
+      head: { id, name, version, stamp, size: sizeOf(newest) },
+      revisions: loaded.map((each) => recordOf(recovery, each)),
       pages: loaded.flatMap(({ pages }) => pages),
-      prunedVersion: floor.reduce((most, each) => Math.max(most, each.version), 0),
-      prunedStamp: floor.reduce((most, each) => Math.max(most, each.stamp), 0),
+      prunedVersion: past.reduce((most, each) => Math.max(most, each.version), newest.oldest - 1),
+      prunedStamp: past.reduce((most, each) => Math.max(most, each.stamp), oldest.stamp - 1),
     },
   ]
 }
 
 /** The end of a losing line as a file of its own, which shares its data. */
-function asConflict({ keys }: Context, { revision, pages }: Loaded, original: string): Loaded & { name: string } {
+function asConflict(
+  { keys }: Context,
+  { revision, pages, lacking }: Loaded,
+  original: string,
+): Loaded & { name: string } {
   const suffix = ` (conflict ${new Date(revision.stamp).toISOString().replaceAll(':', '')})`
   let stem = original
   while (Buffer.byteLength(stem + suffix) > MAX_NAME_BYTES || !stem.isWellFormed()) stem = stem.slice(0, -1)
   const name = stem + suffix
   const id = { file: keys.fileId(name), version: 1, stamp: revision.stamp, generation: 0 }
-  return { name, sighting: { ...id, holders: [] }, revision: { ...revision, ...id, name, oldest: 1 }, pages }
+  return { name, sighting: { ...id, holders: [] }, revision: { ...revision, ...id, name, oldest: 1 }, pages, lacking }
 }
 
 /** Decides one file's history. The newest authentic manifest wins wherever it is, so no store can roll it back. */
@@ -162,35 +130,28 @@ export async function recoverFile(
   exists: (file: string) => boolean,
 ): Promise<RecoveredFile> {
   const { context } = recovery
-  const sightings: Sighting[] = []
-  for (const sighting of found) {
-    sighting.record = state?.revisions.find((r) => r.stamp === sighting.stamp && r.generation === sighting.generation)
-    if (sighting.record || !state || !(await context.catalog.history.knows(sighting))) sightings.push(sighting)
-  }
-  for (const record of state?.revisions ?? []) {
-    if (!sightings.some((sighting) => sighting.record === record)) sightings.push({ ...record, holders: [], record })
-  }
-
-  const [main = [], ...others] = linesOf(sightings)
-  const loaded = await loadLine(recovery, main, true)
-  const [newest] = loaded
-  let complete = newest?.sighting === main[0]
+  const lines = await openLines(context, found, state)
+  const unusable: Unusable[] = []
+  const whole = await loadLine(recovery, lines[0] ?? [], true, unusable)
+  // Part of a file is better than none.
+  const loaded = whole.length > 0 ? whole : unusable.flatMap(({ remains }) => remains ?? []).slice(0, 1)
   const copies: (Loaded & { name: string })[] = []
-  for (const line of others) {
-    const [end] = await loadLine(recovery, line, false)
-    complete &&= end?.sighting === line[0]
+  for (const line of lines.slice(1)) {
+    const [end] = await loadLine(recovery, line, false, unusable)
     if (end?.revision.name !== undefined) copies.push(asConflict(context, end, end.revision.name))
   }
   const fresh = copies.filter(({ revision }) => !exists(revision.file))
-  // A version that could not be read stays unknown to the catalog, so that gc spares its data.
-  const floor = complete ? sightings : main.slice(newest ? main.indexOf(newest.sighting) : main.length)
-  const version = Math.max(...[main, ...others].map((line) => line[0]?.version ?? 0))
+
+  // What other stores may yet make readable stays unknown to the catalog, so that gc spares its data.
+  const tried = new Set([...loaded, ...unusable].map(({ sighting }) => sighting.stamp))
+  const past = unusable.every(({ forGood }) => forGood) ? lines.flat().filter(({ stamp }) => !tried.has(stamp)) : []
+  const version = unusable.reduce((most, { sighting }) => Math.max(most, sighting.version), 0)
   return {
     restorations: [
       ...fresh.flatMap((copy) => restorationOf(recovery, [copy], [])),
-      ...restorationOf(recovery, loaded, floor),
+      ...restorationOf(recovery, loaded, past, state),
     ],
     conflicts: fresh.map(({ name }) => name),
-    unreadable: complete ? undefined : { name: newest?.revision.name, version },
+    unreadable: version > 0 ? { name: loaded[0]?.revision.name ?? state?.name, version } : undefined,
   }
 }

@@ -2,8 +2,8 @@ import { existsSync } from 'node:fs'
 import { rename } from 'node:fs/promises'
 import { join } from 'node:path'
 import type { Catalog } from '../catalog/catalog.js'
-import type { Restoration } from '../catalog/history.js'
-import { type CallOptions, mapAhead } from '../common/async.js'
+import type { RevisionKey } from '../catalog/records.js'
+import { type CallOptions, collect, mapAhead } from '../common/async.js'
 import { at, invalid } from '../common/check.js'
 import { equalBytes } from '../common/codec.js'
 import { codeOf, TallystickError } from '../common/errors.js'
@@ -21,12 +21,17 @@ import { CATALOG_FILE, KEY_FILE, readSettings, type Settings, writeSettings } fr
 import { type Column, onEach, probeAll, requireColumns, sealStoreList, sound, survey } from './io/columns.js'
 import { type Place, Places } from './io/places.js'
 import { publishPending } from './publish.js'
-import { recoverFile, type Sighting } from './recover-history.js'
+import { type RecoveredFile, recoverFile } from './recover-history.js'
+import type { Recovery, Sighting } from './recover-load.js'
 import { Faults, type StoreReport } from './reports.js'
+import { extentsOf, revisionOf } from './revisions.js'
 
 /** Names that one store may list which are not the owner's, or that it has listed already. */
 const MAX_JUNK = 1_000_000
 const MARKER_GRACE_MS = 10_000
+const BATCH_FILES = 256
+/** How often a file is decided again because another process changed it meanwhile. */
+const MAX_PASSES = 16
 
 export interface RecoverOptions extends CallOptions {
   /** The path of a copy of the vault's key file. */
@@ -46,7 +51,7 @@ export interface RecoverReport {
   readonly files: number
   /** Files that were changed through two copies of the catalog. The change that lost is kept under these names. */
   readonly conflicts: readonly string[]
-  /** Versions whose manifests no store gave intact. An older version stands in, if `name` is known. */
+  /** Versions that the stores list but cannot restore. An older version stands in, if `name` is known. */
   readonly unreadable: readonly { readonly name: string | null; readonly version: number }[]
 }
 
@@ -141,6 +146,46 @@ async function listManifests(
   return byFile
 }
 
+/** Decides each file's history, and calls `onRestored` once the catalog has it. */
+async function restoreFiles(
+  recovery: Recovery,
+  byFile: ReadonlyMap<string, Sighting[]>,
+  onRestored: (file: RecoveredFile) => void,
+): Promise<void> {
+  const { catalog } = recovery.context
+  const decide = async (id: string) => ({
+    id,
+    ...(await recoverFile(recovery, byFile.get(id) ?? [], await catalog.file(id), (file) => byFile.has(file))),
+  })
+  const ids = [...byFile.keys()]
+  while (ids.length > 0) {
+    let batch = ids.splice(-BATCH_FILES)
+    for (let pass = 0; batch.length > 0; pass++) {
+      if (pass === MAX_PASSES) {
+        throw new TallystickError('CONFLICT', 'Another process keeps changing a file. Stop it, and recover again.')
+      }
+      const files = await collect(mapAhead(batch, 8, decide))
+      const restored = await catalog.history.restore(files.map(({ restorations }) => restorations))
+      for (const [index, file] of files.entries()) if (restored[index]) onRestored(file)
+      batch = batch.filter((_, index) => !restored[index])
+    }
+  }
+}
+
+/** Expired revisions are not restored, and a damaged one would stop every gc. */
+async function discardDamaged(context: Context): Promise<void> {
+  const damaged: RevisionKey[] = []
+  for await (const record of context.catalog.history.all()) {
+    try {
+      await extentsOf(context, revisionOf(context, record))
+    } catch (error) {
+      if (codeOf(error) !== 'CATALOG_DAMAGED') throw error
+      damaged.push(record)
+    }
+  }
+  if (damaged.length > 0) await context.catalog.history.discard(damaged)
+}
+
 async function rebuildCatalog(context: Context, { signal, onProgress }: CallOptions): Promise<RecoverReport> {
   const { catalog, geometry } = context
   const { columns } = await survey(context, 'write', signal)
@@ -154,19 +199,14 @@ async function rebuildCatalog(context: Context, { signal, onProgress }: CallOpti
 
   const conflicts: string[] = []
   const unreadable: { name: string | null; version: number }[] = []
-  const batch: Restoration[] = []
   let [files, done] = [0, 0]
-  const decide = async ([id, sightings]: [string, Sighting[]]) =>
-    recoverFile({ context, sources, signal }, sightings, await catalog.file(id), (file) => byFile.has(file))
-  for await (const file of mapAhead(byFile, 8, decide)) {
-    batch.push(...file.restorations)
+  await restoreFiles({ context, sources, signal }, byFile, (file) => {
     conflicts.push(...file.conflicts)
     if (file.unreadable) unreadable.push({ name: file.unreadable.name ?? null, version: file.unreadable.version })
     files += file.restorations.filter(({ head }) => head.name !== undefined).length
-    if (batch.length >= 256) await catalog.history.restore(batch.splice(0))
     onProgress?.({ done: ++done, total: byFile.size, unit: 'files' })
-  }
-  await catalog.history.restore(batch)
+  })
+  await discardDamaged(context)
   const stores = faults.add(...columns.map(({ fault }) => fault)).over(columns)
   return { ok: faults.list().length + unreadable.length === 0, stores, files, conflicts, unreadable }
 }

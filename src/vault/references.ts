@@ -1,7 +1,7 @@
 import { throwIfAborted } from '../common/errors.js'
 import type { Context } from './context.js'
 import { piecesOf } from './format/extents.js'
-import { flatten, pageId } from './format/layout.js'
+import { flatten, type Layout, pageId } from './format/layout.js'
 import { manifestName, pageName, segmentName, tagsName } from './format/objects.js'
 import { pageLoader, revisionOf } from './revisions.js'
 
@@ -13,7 +13,15 @@ export async function referencedObjects(context: Context, signal: AbortSignal | 
     throwIfAborted(signal)
     const { layout, public: tagged } = revisionOf(context, record)
     names.add(manifestName(context.keys, record))
-    const extents = await flatten(async (page) => (names.has(pageName(pageId(page))) ? [] : load(page)), layout)
+    const unlessPruned = async (error: unknown): Promise<Layout> => {
+      // Another gc may have dropped the revision and its pages since it was listed.
+      if (await context.catalog.history.has(record)) throw error
+      return []
+    }
+    const extents = await flatten(
+      async (page) => (names.has(pageName(pageId(page))) ? [] : load(page).catch(unlessPruned)),
+      layout,
+    )
     for (const { segment } of piecesOf(context.geometry, extents)) {
       names.add(segmentName(segment))
       if (tagged) names.add(tagsName(segment))

@@ -115,7 +115,8 @@ export async function repairFiles(
     const results: Scrubbed[][] = await collect(
       mapAhead(states, 4, (file) => scrubFile(inspection, file, true, advance)),
     )
-    if (results.flat().some(({ lost }) => lost.length > 0)) await confirm()
+    const doomed = states.filter((_, index) => at(results, index).some(({ lost }) => lost.length > 0))
+    if (doomed.length > 0) await confirm(doomed)
     for (const { revision, verdict, lost } of results.flat()) {
       const faults = verdict.left.list()
       found.add(...verdict.found.list())

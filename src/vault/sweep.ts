@@ -1,14 +1,13 @@
 import { forEachAhead } from '../common/async.js'
-import { codeOf, TallystickError } from '../common/errors.js'
+import { TallystickError } from '../common/errors.js'
 import { plural } from '../common/text.js'
-import { readObject } from '../stores/objects.js'
 import type { StoredObject } from '../stores/store.js'
 import type { Context } from './context.js'
 import { manifestQuorum } from './format/geometry.js'
-import { MAX_RECORD_BYTES } from './format/layout.js'
-import { openManifest } from './format/manifest.js'
-import { MANIFESTS, type ManifestId, pageName, parseManifestName, WRITE_FOLDERS, writeOf } from './format/objects.js'
-import { type Column, onEach, requireColumns } from './io/columns.js'
+import { MANIFESTS, objectName, pageName, parseManifestName, WRITE_FOLDERS, writeOf } from './format/objects.js'
+import { type Column, onEach, requireColumns, sound } from './io/columns.js'
+import { publishPending } from './publish.js'
+import { load, type Sighting } from './recover-load.js'
 import { referencedObjects } from './references.js'
 
 /** Objects that one store may list beyond those in use. More than this is an endless listing, or needs another gc. */
@@ -43,48 +42,34 @@ async function listUnused(
   return { objects, complete: true }
 }
 
-/** Whether some store has an authentic copy of a manifest, or one that this release cannot judge. */
-async function isGenuine({ context, columns, signal }: Sweep, name: string, id: ManifestId): Promise<boolean> {
-  for (const { store, fault } of columns) {
-    if (fault) return true
-    try {
-      const sealed = await readObject(store, name, MAX_RECORD_BYTES, { signal })
-      if (sealed && openManifest(context.keys, id, sealed)) return true
-    } catch (error) {
-      if (codeOf(error) !== 'MALFORMED') return true
-    }
-  }
-  return false
-}
-
-/**
- * Throws if the stores hold a version that the catalog never issued, as they do when the catalog is an old copy.
- * Every acknowledged manifest is on a quorum of stores, so enough are listed to meet any quorum.
- */
-export async function checkCatalogIsCurrent(sweep: Sweep): Promise<void> {
-  const { context, columns, signal } = sweep
-  const used = await referencedObjects(context, signal)
-  const unused = new Map<string, ManifestId>()
-  await onEach(columns, async (column) => {
-    const { objects, complete } = await listUnused(column, [MANIFESTS], used, signal)
+/** The manifests under `prefix` that are not among `used`, by name. */
+async function listManifests(sweep: Sweep, prefix: string, used: ReadonlySet<string>): Promise<Map<string, Sighting>> {
+  const sightings = new Map<string, Sighting>()
+  await onEach(sweep.columns, async (column) => {
+    const { objects, complete } = await listUnused(column, [prefix], used, sweep.signal)
     if (!complete) throw new TallystickError('STORE_FAULT', `It lists over ${MAX_GARBAGE} unknown manifests.`)
     for (const { name } of objects) {
-      const id = unused.get(name) ?? parseManifestName(context.keys, name)
-      if (id) unused.set(name, id)
+      const id = sightings.get(name) ?? parseManifestName(sweep.context.keys, name)
+      const sighting = id && (sightings.get(name) ?? { ...id, holders: [] })
+      if (sighting && !sighting.holders.includes(column)) sightings.set(name, sighting).get(name)?.holders.push(column)
     }
   })
-  requireColumns(
-    columns,
-    columns.length - manifestQuorum(context.geometry) + 1,
-    'To be sure that the catalog is current, gc',
-  )
+  return sightings
+}
 
+/** Throws if `recover` could make something of a manifest that the catalog never issued. Gives the other such names. */
+async function refuseUnknown(sweep: Sweep, sightings: Map<string, Sighting>): Promise<Set<string>> {
+  const { context, columns, signal } = sweep
+  const recovery = { context, sources: sound(columns), signal }
   const files = new Set<string>()
-  for (const [name, id] of unused) {
-    if (files.has(id.file) || (await context.catalog.history.knows(id))) continue
-    if (await isGenuine(sweep, name, id)) files.add(id.file)
+  const hopeless = new Set<string>()
+  for (const [name, sighting] of sightings) {
+    if (files.has(sighting.file) || (await context.catalog.history.knows(sighting))) continue
+    const found = await load(recovery, sighting)
+    if ('forGood' in found && found.forGood) hopeless.add(name)
+    else files.add(sighting.file)
   }
-  if (files.size === 0) return
+  if (files.size === 0) return hopeless
   throw new TallystickError(
     'CATALOG_STALE',
     `The stores hold versions of ${plural(files.size, 'file')} that the catalog does not know, so it may be an old copy. ` +
@@ -93,11 +78,35 @@ export async function checkCatalogIsCurrent(sweep: Sweep): Promise<void> {
 }
 
 /**
+ * Throws if the stores hold a version that the catalog never issued, as they do when the catalog is an old copy.
+ * Every acknowledged manifest is on a quorum of stores, so enough are listed to meet any quorum. Gives the names of the
+ * unknown manifests that nothing can be restored from.
+ */
+export async function checkCatalogIsCurrent(sweep: Sweep): Promise<Set<string>> {
+  const { context, columns, signal } = sweep
+  const sightings = await listManifests(sweep, MANIFESTS, await referencedObjects(context, signal))
+  const needed = columns.length - manifestQuorum(context.geometry) + 1
+  requireColumns(columns, needed, 'To be sure that the catalog is current, gc')
+  return refuseUnknown(sweep, sightings)
+}
+
+/** The same for one file, before its data is called lost: an old catalog looks for segments that gc has rightly taken. */
+export async function checkFileIsCurrent(sweep: Sweep, file: string): Promise<void> {
+  // Copies, since a store that fails to list may still be of use to the caller.
+  const own = { ...sweep, columns: sweep.columns.map((column) => ({ ...column })) }
+  await refuseUnknown(own, await listManifests(own, objectName(MANIFESTS, file), new Set()))
+}
+
+/**
  * Deletes what nothing refers to. The order makes this safe beside writers: an object that is listed was begun under a
  * lease; if the lease is gone when the leases are read, its write has committed or never will; and the references are
  * read last.
  */
-export async function sweepStores({ context, columns, signal }: Sweep, swept: Swept): Promise<void> {
+export async function sweepStores(
+  { context, columns, signal }: Sweep,
+  swept: Swept,
+  hopeless: ReadonlySet<string> = new Set(),
+): Promise<void> {
   const { catalog, keys } = context
   await catalog.history.prune()
   const usedBefore = await referencedObjects(context, signal)
@@ -114,21 +123,23 @@ export async function sweepStores({ context, columns, signal }: Sweep, swept: Sw
     const write = writeOf(name)
     if (write !== undefined) return !running.has(write)
     const manifest = parseManifestName(keys, name)
-    return manifest !== undefined && catalog.history.knows(manifest)
+    return manifest !== undefined && (hopeless.has(name) || catalog.history.knows(manifest))
   }
-  await onEach(columns, async (column) => {
-    const objects = unused.get(column) ?? []
-    // Manifests go first, so that none is left pointing at data that is gone.
-    for (const manifests of [true, false]) {
-      const batch = objects.filter(({ name }) => name.startsWith(MANIFESTS) === manifests)
-      await forEachAhead(batch, 8, async ({ name, bytes }) => {
+  const deleteGarbage = (manifests: boolean): Promise<void> =>
+    onEach(columns, async (column) => {
+      const objects = (unused.get(column) ?? []).filter(({ name }) => name.startsWith(MANIFESTS) === manifests)
+      await forEachAhead(objects, 8, async ({ name, bytes }) => {
         if (!(await isGarbage(name))) return
         await column.store.delete(name, { signal })
         swept.objectsRemoved++
         swept.bytesFreed += Number(bytes) || 0
       })
-    }
-    await column.store.sweep?.({ signal })
-  })
+    })
+  // Manifests go first, on every store, so that none is left pointing at data that is gone. On full stores that also
+  // makes room for the record of a removal.
+  await deleteGarbage(true)
+  await publishPending(context, signal)
+  await deleteGarbage(false)
+  await onEach(columns, async ({ store }) => store.sweep?.({ signal }))
   await catalog.deletePages(pages.filter((id) => !used.has(pageName(id))))
 }
