@@ -1,0 +1,57 @@
+// One of the processes that `expectProcessesToShare` starts. It uses the built package, and exits with 1 on any failure.
+import assert from 'node:assert/strict'
+import { createHash } from 'node:crypto'
+import { once } from 'node:events'
+import { Vault } from '../../dist/index.js'
+import { DirectoryStore } from '../../dist/stores/directory.js'
+import { answerChallenges } from '../../dist/stores/respond.js'
+
+const { folder, paths, id, rounds, recordBytes } = JSON.parse(process.argv[2])
+const digest = (bytes) => createHash('sha256').update(bytes).digest()
+
+// The first store notes every challenge that it is sent.
+const challenges = []
+const plain = new DirectoryStore(paths[0])
+const noting = Object.assign(new DirectoryStore(paths[0]), {
+  async respond(asked, options) {
+    challenges.push(...asked.map(({ alpha }) => Buffer.from(alpha).toString('hex')))
+    return (await answerChallenges(plain, asked, options)).answers
+  },
+})
+const vault = await Vault.open(folder, { stores: [noting] })
+
+const record = (writer, round) => Buffer.alloc(recordBytes, `${writer} ${round} `)
+
+async function write(round) {
+  await vault.append('log', record(id, round))
+  const body = Buffer.alloc(150_000 + round, `${id} ${round} `)
+  await vault.put('blob', Buffer.concat([digest(body), body]), { overwrite: true })
+}
+
+async function read() {
+  const blob = Buffer.from(await vault.get('blob'))
+  assert.deepEqual(blob.subarray(0, 32), digest(blob.subarray(32)))
+  const log = Buffer.from(await vault.get('log'))
+  for (let start = 0; start < log.length; start += recordBytes) {
+    const bytes = log.subarray(start, start + recordBytes)
+    assert(bytes.equals(record(...bytes.toString().split(' ', 2))))
+  }
+}
+
+async function check() {
+  assert.deepEqual(
+    (await vault.audit({ rounds: 2 })).stores.filter(({ status }) => status !== 'ok'),
+    [],
+  )
+}
+
+process.send('ready')
+await once(process, 'message')
+let freed = 0
+for (let round = 0; round < rounds; round++) {
+  const [gc] = await Promise.all([(round + id) % 2 === 0 ? vault.gc() : undefined, write(round), read(), check()])
+  if (gc) assert.deepEqual([gc.ok, gc.skipped], [true, []])
+  freed += gc?.objectsRemoved ?? 0
+}
+await vault.close()
+process.send({ challenges, freed }, () => process.disconnect())
