@@ -1,0 +1,47 @@
+// The changes that a user makes, each beside what it does to a plain byte array.
+
+/** `next` takes the file's bytes, or `undefined` if there is no file, and gives the same afterwards. */
+export interface Change {
+  label: string
+  name: string
+  run(vault): Promise<unknown>
+  next(bytes: Uint8Array | undefined): Uint8Array | undefined
+}
+
+function splice(bytes, offset, removed, added) {
+  return Buffer.concat([bytes.subarray(0, offset), added, bytes.subarray(offset + removed)])
+}
+
+export const KINDS = ['put', 'update', 'append', 'insert', 'cut', 'zero', 'remove']
+
+export function change(kind, name, offset, data): Change {
+  const { length } = data
+  const [run, next] = {
+    put: [(vault) => vault.put(name, data, { overwrite: true }), () => data],
+    update: [(vault) => vault.update(name, offset, data), (bytes) => splice(bytes, offset, length, data)],
+    append: [(vault) => vault.append(name, data), (bytes) => splice(bytes, bytes.length, 0, data)],
+    insert: [(vault) => vault.insert(name, offset, data), (bytes) => splice(bytes, offset, 0, data)],
+    cut: [(vault) => vault.cut(name, offset, length), (bytes) => splice(bytes, offset, length, Buffer.alloc(0))],
+    zero: [(vault) => vault.zero(name, offset, length), (bytes) => splice(bytes, offset, length, Buffer.alloc(length))],
+    remove: [(vault) => vault.remove(name), () => undefined],
+  }[kind]
+  return { label: `${kind} ${name}, ${length} bytes at ${offset}`, name, run, next }
+}
+
+/** A number up to `most`, as often as not at or beside the edge of a block or a row. */
+export function position(random, most, rowBytes) {
+  const unit = random.pick([1, 1, 4080, rowBytes])
+  return Math.max(0, Math.min(most, random.int(Math.floor(most / unit) + 2) * unit + random.pick([-1, 0, 0, 1])))
+}
+
+/** A change that is valid for a file of `size` bytes, or for no file. */
+export function randomChange(random, name, size, rowBytes): Change {
+  const wanted = size === undefined ? 'put' : random.pick([...KINDS, 'update', 'insert', 'append', 'cut'])
+  const kind = size === 0 && (wanted === 'cut' || wanted === 'zero') ? 'append' : wanted
+  const most = random.pick([40, rowBytes, 3 * rowBytes, 9 * rowBytes])
+  if (kind === 'put') return change(kind, name, 0, random.bytes(position(random, most, rowBytes)))
+  const within = kind === 'cut' || kind === 'zero'
+  const offset = position(random, within ? size - 1 : size, rowBytes)
+  const length = position(random, within ? Math.min(most, size - offset) : most, rowBytes)
+  return change(kind, name, offset, random.bytes(Math.max(1, length)))
+}

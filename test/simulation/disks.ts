@@ -1,0 +1,176 @@
+import { join, resolve, sep } from 'node:path'
+import { world } from './world.js'
+
+const ROOT = resolve('/simulated') + sep
+const EMPTY = new Uint8Array()
+
+// A file's bytes are replaced, never changed, so copies of a disk can share them.
+const newFile = (data = EMPTY) => ({ data, synced: data, unreadable: false })
+const newFolder = () => ({ entries: new Map(), synced: new Map() })
+const isFolder = (node) => 'entries' in node
+
+function fail(code, path): never {
+  throw Object.assign(new Error(`${code}: ${path}`), { code })
+}
+
+/** What a node is after a crash. `survives` is asked about each change that was not synced. */
+function afterCrash(node, survives) {
+  if (!isFolder(node)) {
+    const data = node.data === node.synced || survives() ? node.data : node.synced
+    return { ...node, data, synced: data }
+  }
+  const entries = new Map()
+  for (const name of new Set([...node.synced.keys(), ...node.entries.keys()])) {
+    const [now, before] = [node.entries.get(name), node.synced.get(name)]
+    const child = now === before || survives() ? now : before
+    if (child) entries.set(name, afterCrash(child, survives))
+  }
+  return { entries, synced: new Map(entries) }
+}
+
+/** A file system that promises no more than POSIX: data is durable after its file's sync, a name after its folder's. */
+export class Disk {
+  root = newFolder()
+  /** What shows while the disk is not mounted. */
+  mountPoint = newFolder()
+  mounted = true
+  /** Calls that it answers before it goes silent. */
+  callsLeft = Infinity
+  freeBytes = Infinity
+
+  copy(survives = () => true) {
+    return Object.assign(new Disk(), this, { root: afterCrash(this.root, survives) })
+  }
+
+  endOutage() {
+    Object.assign(this, { mounted: true, callsLeft: Infinity, freeBytes: Infinity })
+  }
+
+  /** Every file, by its name in the store, with a way to change it durably behind the vault's back. */
+  files(folder = this.root.entries.get('store'), prefix = '') {
+    return [...(folder?.entries ?? [])].flatMap(([name, node]) => {
+      if (isFolder(node)) return this.files(node, `${prefix}${name}/`)
+      const set = (data, as = name) => {
+        const file = data && newFile(data)
+        for (const entries of [folder.entries, folder.synced]) file ? entries.set(as, file) : entries.delete(as)
+      }
+      return [{ name: prefix + name, node, set }]
+    })
+  }
+}
+
+/** The disks, by the location of the store on each. */
+export const disks = new Map<string, Disk>()
+
+export function addDisk() {
+  const location = join(ROOT, `disk${disks.size}`, 'store')
+  disks.set(location, new Disk())
+  return location
+}
+
+export function isSimulated(path) {
+  return String(path).startsWith(ROOT)
+}
+
+/** The node at a path, and its folder. With `made`, missing folders are created and their paths added to it. */
+function find(path, made?: string[]) {
+  const [volume, ...parts] = resolve(path).slice(ROOT.length).split(sep)
+  const disk = disks.get(join(ROOT, volume, 'store'))
+  if (disk.callsLeft-- <= 0) fail('ENOTCONN', path)
+  let [folder, node] = [undefined, disk.mounted ? disk.root : disk.mountPoint]
+  for (const [index, part] of parts.entries()) {
+    folder = node ?? fail('ENOENT', path)
+    if (made && !folder.entries.has(part)) {
+      folder.entries.set(part, newFolder())
+      made.push(join(ROOT, volume, ...parts.slice(0, index + 1)))
+    }
+    node = folder.entries.get(part)
+  }
+  return { disk, folder, node, name: parts.at(-1) }
+}
+
+const existing = (path) => find(path).node ?? fail('ENOENT', path)
+const statOf = (node) => ({ isFile: () => !isFolder(node), size: node.data?.length ?? 0, mtimeMs: Date.now() })
+
+function handleOf(path, disk, node) {
+  const call = (task, isWrite = false) =>
+    world.call(() => (disk.callsLeft-- <= 0 ? fail('ENOTCONN', path) : task()), isWrite)
+  const sync = () =>
+    call(() => {
+      node.synced = isFolder(node) ? new Map(node.entries) : node.data
+    }, isFolder(node))
+  const write = (data, from) => {
+    const part = data.subarray(from, from + Math.min(data.length, disk.freeBytes))
+    if (part.length === 0) fail('ENOSPC', path)
+    disk.freeBytes -= part.length
+    node.data = Buffer.concat([node.data, part])
+    return { bytesWritten: part.length }
+  }
+  const read = (into, start, length, position) => {
+    if (node.unreadable) fail('EIO', path)
+    const part = node.data.subarray(position, position + length)
+    into.set(part, start)
+    return { bytesRead: part.length }
+  }
+  return {
+    sync,
+    datasync: sync,
+    write: (data, from = 0) => call(() => write(data, from)),
+    read: (...args) => call(() => read(...args)),
+    stat: async () => statOf(node),
+    close: async () => {},
+  }
+}
+
+function remove(path, force) {
+  const { disk, folder, node, name } = find(path)
+  if (!node && !force) fail('ENOENT', path)
+  disk.freeBytes += node?.data.length ?? 0
+  folder.entries.delete(name)
+}
+
+/** The calls of node:fs/promises that the directory store makes. */
+export const calls = {
+  access: (path) => void existing(path),
+  stat: (path) => statOf(existing(path)),
+  unlink: (path) => remove(path, false),
+  rm: (path) => remove(path, true),
+  open(path, flags) {
+    const { disk, folder, node, name } = find(path)
+    if (flags !== 'wx') return handleOf(path, disk, node ?? fail('ENOENT', path))
+    if (node) fail('EEXIST', path)
+    return handleOf(path, disk, folder.entries.set(name, newFile()).get(name))
+  },
+  mkdir(path, { recursive = false } = {}) {
+    if (!recursive && find(path).node) fail('EEXIST', path)
+    const made = []
+    find(path, made)
+    return made[0]
+  },
+  rename(from, to) {
+    const [source, target] = [find(from), find(to)]
+    target.folder.entries.set(target.name, source.node ?? fail('ENOENT', from))
+    source.folder.entries.delete(source.name)
+  },
+  opendir: (path) => [...existing(path).entries].map(([name, node]) => ({ name, isDirectory: () => isFolder(node) })),
+}
+
+/** The addon's `readBlocks`. */
+export function readBlocks(paths, counts, offsets, blockBytes, output) {
+  let block = 0
+  return paths.map((path, index) => {
+    const first = block
+    block += counts[index]
+    try {
+      const { data, unreadable } = existing(path)
+      if (unreadable) return -2
+      for (let each = first; each < block; each++) {
+        const bytes = data.subarray(offsets[each], offsets[each] + blockBytes)
+        if (bytes.length === blockBytes) output.set(bytes, each * blockBytes)
+      }
+      return data.length
+    } catch (error) {
+      return error.code === 'ENOENT' ? -1 : -2
+    }
+  })
+}

@@ -1,0 +1,56 @@
+// What a bad store does. Each takes its disk, a source of randomness, and earlier copies of the same disk.
+import { Disk } from './disks.js'
+
+function someFiles(disk, random) {
+  const odds = random.pick([1, 2, 6])
+  return disk.files().filter(({ name }) => name !== 'marker' && random.int(odds) === 0)
+}
+
+function flipped(data, random) {
+  const copy = Uint8Array.from(data)
+  copy[random.int(copy.length || 1)] ^= 1 << random.int(8)
+  return copy
+}
+
+export const FAULTS = {
+  'is unmounted'(disk) {
+    disk.mounted = false
+  },
+  'goes silent'(disk, random) {
+    disk.callsLeft = random.pick([0, random.int(30), random.int(300)])
+  },
+  'fills up'(disk, random) {
+    disk.freeBytes = random.pick([0, random.int(300), random.int(40_000)])
+  },
+  'flips bits'(disk, random) {
+    for (const { node, set } of someFiles(disk, random)) set(flipped(node.data, random))
+  },
+  'truncates objects'(disk, random) {
+    for (const { node, set } of someFiles(disk, random)) set(node.data.subarray(0, random.int(node.data.length || 1)))
+  },
+  'drops objects'(disk, random) {
+    for (const { set } of someFiles(disk, random)) set(undefined)
+  },
+  'swaps objects'(disk, random) {
+    const files = someFiles(disk, random)
+    for (const { set } of files) set(random.pick(files).node.data)
+  },
+  'cannot read objects'(disk, random) {
+    for (const { node } of someFiles(disk, random)) node.unreadable = true
+  },
+  'forges newer manifests'(disk) {
+    for (const { name, node, set } of disk.files()) {
+      const [file, version, stamp, ...rest] = name.split('/').at(-1).split('-')
+      if (/^manifests\/..\/\w/.test(name)) set(node.data, [file, +version + 1, +stamp + 1e6, ...rest].join('-'))
+    }
+  },
+  'damages its marker'(disk, random) {
+    for (const { name, node, set } of disk.files()) if (name === 'marker') set(flipped(node.data, random))
+  },
+  'goes back in time'(disk, random, past) {
+    if (past.length > 0) disk.root = random.pick(past).copy().root
+  },
+  'is wiped'(disk) {
+    disk.root = new Disk().root
+  },
+}

@@ -1,0 +1,258 @@
+import './hooks.js'
+import { expect } from 'vitest'
+import { expectBytes } from '../support/vault.js'
+import { change, position, randomChange } from './changes.js'
+import { addDisk, disks } from './disks.js'
+import { FAULTS } from './faults.js'
+import { type Crash, ignoring, Simulation } from './simulation.js'
+
+/** Each seed takes the next. With parity at or above data, a manifest's quorum is reckoned differently. */
+const SHAPES = [
+  { data: 2, parity: 1, keep: 1, segmentRows: 2 },
+  { data: 3, parity: 2, keep: 3, segmentRows: 8 },
+  { data: 1, parity: 1, keep: 2, segmentRows: 16 },
+  { data: 4, parity: 2, keep: 1, segmentRows: 8 },
+  { data: 2, parity: 3, keep: 2, segmentRows: 1 },
+  { data: 2, parity: 2, keep: 5, segmentRows: 8 },
+  { data: 1, parity: 2, keep: 1, segmentRows: 4 },
+]
+const NAMES = ['a', 'b', 'c']
+/** More extents than a manifest holds. */
+const FRAGMENTS = 70
+
+/** How often each step is taken. */
+const WEIGHTS = {
+  edit: 40,
+  readRange: 6,
+  fault: 10,
+  audit: 7,
+  repair: 3,
+  gc: 8,
+  heal: 5,
+  replace: 2,
+  loseMachine: 3,
+  backUp: 2,
+  restoreBackup: 2,
+  fillEveryDisk: 2,
+  race: 4,
+  fragment: 1,
+}
+
+/** Random steps against the model, with faults on at most k stores between repairs, so that any loss is a bug. */
+export class RandomRun extends Simulation {
+  readonly log: string[] = []
+  /** Earlier states of each disk, and of the catalog. */
+  #past = new Map()
+  #backup
+  /** Set while a change may be in the catalog alone, so that losing the machine could rightly undo it. */
+  #unpublished = false
+
+  constructor(seed) {
+    super(seed, SHAPES[seed % SHAPES.length])
+  }
+
+  async run(steps) {
+    const menu = Object.entries(WEIGHTS).flatMap(([step, weight]) => Array(weight).fill(step))
+    await this.create()
+    for (let count = 0; count < steps; count++) {
+      const step = this.random.pick(menu)
+      this.log.push(`${count}: ${step}`)
+      await this[step]()
+    }
+    this.log.push('the end')
+    await this.heal()
+    await this.expectTidyAfterGc()
+    await this.loseMachine()
+  }
+
+  #note(text) {
+    this.log.push(`${this.log.pop()}; ${text}`)
+  }
+
+  #maybeCrash(kinds = this.#unpublished ? ['kill', 'power'] : ['kill', 'power', 'power', 'loss']): Crash | undefined {
+    const { random, stores } = this
+    if (random.int(3) > 0) return undefined
+    const crash = { kind: random.pick(kinds), after: random.int(random.pick([3, 8, 20]) * stores.length) }
+    this.#note(`${crash.kind} after ${crash.after} writes`)
+    this.#unpublished ||= this.honest.size < stores.length
+    return crash
+  }
+
+  #randomChange(name = this.random.pick(NAMES)) {
+    const chosen = randomChange(this.random, name, this.files.get(name)?.at(-1).length, this.rowBytes)
+    this.#note(chosen.label)
+    return chosen
+  }
+
+  /** A call that must change no file, and blame no honest store. */
+  async #maintain(work) {
+    const { value, error } = await this.survive(work, this.#maybeCrash())
+    if (error) this.expectExcused(error)
+    if (value) this.expectHonestUnnamed(value)
+    await this.verify()
+    return value
+  }
+
+  /** A store that may misbehave without taking the vault beyond what it tolerates. */
+  #suspect() {
+    const { random, honest, stores } = this
+    const store = random.pick(honest.size > this.shape.data ? stores : stores.filter((each) => !honest.has(each)))
+    honest.delete(store)
+    return store
+  }
+
+  async edit() {
+    const { error } = await this.change(this.#randomChange(), this.#maybeCrash())
+    if (error) this.#note(error.code)
+  }
+
+  async fragment() {
+    const name = this.random.pick(NAMES)
+    if (!this.files.has(name) || this.honest.size === this.shape.data) return
+    for (let count = 0; count < FRAGMENTS; count++) {
+      const { run, next } = change('insert', name, 0, this.random.bytes(1 + this.random.int(9)))
+      await run(this.vault)
+      const versions = this.files.get(name)
+      this.files.set(name, [...versions, next(versions.at(-1))].slice(-this.shape.keep))
+    }
+    await this.verify([name])
+  }
+
+  async readRange() {
+    for (const [name, versions] of this.files) {
+      const index = this.random.int(versions.length)
+      const bytes = versions[index]
+      const [offset, length] = [0, 1].map(() => position(this.random, bytes.length, this.rowBytes))
+      const { version } = (await this.vault.versions(name))[index]
+      expectBytes(await this.vault.get(name, { offset, length, version }), bytes.subarray(offset, offset + length))
+    }
+  }
+
+  fault() {
+    const store = this.#suspect()
+    const [what, fault] = this.random.pick(Object.entries(FAULTS))
+    this.#note(`${store} ${what}`)
+    fault(disks.get(store), this.random, this.#past.get(store) ?? [])
+  }
+
+  async audit() {
+    const options = this.random.pick([{}, { rounds: 7 }, { full: true }])
+    const report = await this.#maintain(() => this.vault.audit(options))
+    expect(report?.files.flatMap(({ lost }) => lost) ?? []).toEqual([])
+  }
+
+  async repair() {
+    const report = await this.#maintain(() => this.vault.repair())
+    expect(report?.files.flatMap(({ lost }) => lost) ?? []).toEqual([])
+  }
+
+  async gc() {
+    await this.#maintain(() => this.vault.gc())
+  }
+
+  async heal() {
+    await super.heal()
+    this.#unpublished = false
+    for (const store of this.stores) this.#past.set(store, [...(this.#past.get(store) ?? []), disks.get(store).copy()])
+    if (this.random.int(2) === 0) await this.expectTidyAfterGc()
+  }
+
+  async replace() {
+    const old = this.#suspect()
+    const { stores } = await this.vault.status()
+    const { column } =
+      stores.find(({ location }) => location === old) ?? stores.find(({ location }) => !this.honest.has(location))
+    const next = addDisk()
+    this.#note(`column ${column} to ${next}`)
+    this.stores = [...this.stores, next]
+    const report =
+      (await this.#maintain(() => this.vault.replace(column, next))) ?? (await this.vault.replace(column, next))
+    expect(report.stores[column]).toMatchObject({ location: next, status: 'ok' })
+    this.stores = report.stores.map(({ location }) => location).filter((location) => disks.has(location))
+    // Detached stores still count as suspects.
+    while (this.stores.length < stores.length) this.stores.push(addDisk())
+  }
+
+  /** Recovers from the honest stores and some of the others, perhaps at the second try. */
+  async loseMachine() {
+    if (this.#unpublished) await this.heal()
+    await this.boot(this.image('loss'))
+    const given = this.stores.filter((store) => this.honest.has(store) || this.random.int(2) === 0)
+    const crash = this.#maybeCrash(['kill', 'power'])
+    const { error } = crash ? await this.attempt(() => this.recover(given), crash) : {}
+    if (error) throw error
+    await this.recover(given)
+    await this.verify()
+  }
+
+  async backUp() {
+    if (this.#unpublished) return
+    await this.close()
+    this.#backup = [...this.machine.image()].filter(([name]) => name.startsWith('catalog'))
+    await this.open()
+  }
+
+  /** gc through an old catalog must do no harm, and recover must bring that catalog up to date. */
+  async restoreBackup() {
+    if (!this.#backup) return
+    if (this.#unpublished) await this.heal()
+    await this.close()
+    const image = this.image()
+    const rest = [...image.folder].filter(([name]) => !name.startsWith('catalog'))
+    await this.boot({ ...image, folder: new Map([...rest, ...this.#backup]) })
+    await this.open()
+    await this.vault.gc().catch((error) => error.code === 'CATALOG_STALE' || this.expectExcused(error))
+    await this.recover()
+    await this.verify()
+  }
+
+  /** Every disk fills up during a change. Reads, removal and gc must still work. */
+  async fillEveryDisk() {
+    await this.heal()
+    this.honest.clear()
+    const room = this.random.int(this.random.pick([1, 30_000]))
+    for (const store of this.stores) disks.get(store).freeBytes = room + this.random.int(300)
+    await this.change(this.#randomChange())
+    const [name] = this.files.keys()
+    if (name) expect(await this.change(change('remove', name, 0, []))).toMatchObject({ happened: true })
+    await this.vault.gc()
+    await this.verify()
+    await this.heal()
+  }
+
+  /** Writers, readers, audits and two gcs at once. */
+  async race() {
+    if (this.honest.size < Math.max(this.shape.data + 1, this.shape.parity)) await this.heal()
+    const { vault, files } = this
+    const seen = new Map(NAMES.map((name) => [name, [files.get(name)?.at(-1)]]))
+    const write = async (name) => {
+      for (let count = 0; count < 3; count++) {
+        const { run, next } = this.#randomChange(name)
+        const bytes = next(files.get(name)?.at(-1))
+        seen.get(name).push(bytes)
+        await run(vault)
+        if (bytes) files.set(name, [...(files.get(name) ?? []), bytes].slice(-this.shape.keep))
+        else files.delete(name)
+      }
+    }
+    const read = async (name) => {
+      const bytes = await vault.get(name).catch(ignoring('NOT_FOUND'))
+      const same = (each) => (each && bytes ? Buffer.compare(each, bytes) === 0 : each === bytes)
+      expect(seen.get(name).some(same), 'a read gives one whole version').toBe(true)
+    }
+    const check = (call) => async () => this.expectHonestUnnamed(await call())
+    let writing = true
+    const repeat = async (task) => {
+      for (let count = 0; writing && count < 20; count++) await task()
+    }
+    const results = await Promise.allSettled([
+      Promise.all(NAMES.slice(0, 2).map(write)).finally(() => {
+        writing = false
+      }),
+      ...NAMES.map((name) => repeat(() => read(name))),
+      ...[() => vault.gc(), () => vault.gc(), () => vault.audit(), () => vault.repair()].map(check).map(repeat),
+    ])
+    for (const { status, reason } of results) if (status === 'rejected') throw reason
+    await this.verify()
+  }
+}

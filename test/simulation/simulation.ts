@@ -1,0 +1,227 @@
+import './hooks.js'
+import { writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { expect, vi } from 'vitest'
+import { Vault } from '../../src/index.js'
+import { closeContext, openContext } from '../../src/vault/context.js'
+import { piecesOf } from '../../src/vault/format/extents.js'
+import { segmentName } from '../../src/vault/format/objects.js'
+import { referencedObjects } from '../../src/vault/references.js'
+import { extentsOf, revisionOf } from '../../src/vault/revisions.js'
+import { seeded } from '../support/random.js'
+import { expectBytes, PAYLOAD } from '../support/vault.js'
+import type { Change } from './changes.js'
+import { addDisk, disks } from './disks.js'
+import { Machine } from './machine.js'
+import { world } from './world.js'
+
+export const LONG = process.env.npm_lifecycle_event === 'simulate'
+
+/** `kill` ends the process, `power` also loses what was not synced, and `loss` also takes the owner's folder. */
+export interface Crash {
+  kind: 'kill' | 'power' | 'loss'
+  /** The writes that happen first. If the operation has no more, the crash comes right after its reply. */
+  after: number
+}
+
+/** A vault in the simulated world, and what it must hold. */
+export class Simulation {
+  readonly machine = new Machine()
+  readonly keyFile = join(this.machine.root, 'key')
+  readonly random
+  readonly shape
+  readonly rowBytes
+  vault
+  /** Each file's retained versions, oldest first. */
+  files = new Map<string, Uint8Array[]>()
+  /** The stores that the user would name to `recover`. */
+  stores: string[]
+  /** Stores that have done all that was asked since the last repair. There are always at least m. */
+  honest: Set<string>
+
+  constructor(seed, shape) {
+    world.reset(seed)
+    disks.clear()
+    this.random = seeded(`simulation ${seed}`)
+    this.shape = shape
+    this.rowBytes = shape.data * PAYLOAD
+    this.stores = Array.from({ length: shape.data + shape.parity }, addDisk)
+    this.honest = new Set(this.stores)
+  }
+
+  async create() {
+    const { data, ...options } = this.shape
+    this.vault = await Vault.create(this.machine.folder, { ...options, stores: this.stores })
+    writeFileSync(this.keyFile, this.machine.image().get('key'))
+  }
+
+  async open() {
+    this.vault = await Vault.open(this.machine.folder)
+  }
+
+  async close() {
+    await this.vault?.close()
+    this.vault = undefined
+    await world.idle()
+  }
+
+  async recover(stores = this.stores) {
+    await this.close()
+    const report = await Vault.recover(this.machine.folder, {
+      keyFile: this.keyFile,
+      stores: this.random.shuffle(stores),
+    })
+    expect(report).toMatchObject({ conflicts: [], unreadable: [] })
+    this.expectHonestUnnamed(report)
+    await this.open()
+  }
+
+  /** Everything as a crash of that kind would leave it now. */
+  image(kind = 'kill') {
+    const { random, machine } = this
+    const odds = kind === 'kill' ? [true] : random.pick([[false], [true, false]])
+    return {
+      disks: [...disks].map(([location, disk]) => [location, disk.copy(() => random.pick(odds))]),
+      folder: kind === 'loss' ? new Map() : machine.image(kind === 'kill' ? undefined : random.pick),
+    }
+  }
+
+  /** Starts a new process on an image. The vault is not open yet. */
+  async boot(image) {
+    await this.close()
+    disks.clear()
+    for (const [location, disk] of image.disks) disks.set(location, disk.copy())
+    this.machine.boot(image.folder)
+  }
+
+  /** Runs `work`, and the crash. `cutShort` means that the user never saw its result or its error. */
+  async attempt(work, crash?: Crash) {
+    vi.setSystemTime(Date.now() + this.random.pick([0, 1, 5000, 5000, -2000]))
+    let image: object | undefined
+    if (crash) {
+      world.crashAfter(crash.after, () => {
+        image = this.image(crash.kind)
+      })
+    }
+    const [{ value, reason: error }] = await Promise.allSettled([work()])
+    const cutShort = world.dead
+    world.crash()
+    if (image) await this.boot(image)
+    return cutShort ? { cutShort } : { cutShort, value, error }
+  }
+
+  /** `attempt`, and then what the user does to go on: open the vault, or recover it. */
+  async survive(work, crash?: Crash) {
+    const outcome = await this.attempt(work, crash)
+    if (crash?.kind === 'loss') {
+      for (const disk of disks.values()) disk.endOutage()
+      await this.recover()
+    } else if (crash) await this.open()
+    return outcome
+  }
+
+  /** Makes a change. It must have happened if it was acknowledged, and otherwise whole or not at all. */
+  async change({ name, run, next }: Change, crash?: Crash) {
+    const before = this.files.get(name)
+    const bytes = next(before?.at(-1))
+    const after = bytes && [...(before ?? []), bytes].slice(-this.shape.keep)
+    const versionNow = () => this.vault.stat(name).then((file) => file.version, ignoring('NOT_FOUND'))
+    const version = await versionNow()
+
+    const outcome = await this.survive(() => run(this.vault), crash)
+    const { cutShort, error, value } = outcome
+    if (error) this.expectExcused(error)
+    if (value) this.expectHonestUnnamed({ stores: value.faults })
+    const happened = cutShort ? (await versionNow()) !== version : error?.code !== 'TOO_FEW_STORES'
+    if (happened && after) this.files.set(name, after)
+    else if (happened) this.files.delete(name)
+    await this.verify(crash ? undefined : [name])
+    return { ...outcome, happened }
+  }
+
+  /** The only errors allowed are those that say that too few stores work, when that is so. */
+  expectExcused(error) {
+    const { data, parity } = this.shape
+    const few = this.honest.size < Math.max(data + 1, parity)
+    if (!few || !['TOO_FEW_STORES', 'MANIFEST_PENDING'].includes(error.code)) throw error
+  }
+
+  expectHonestUnnamed({ stores, files = [] }) {
+    const reports = [...stores, ...(Array.isArray(files) ? files.flatMap(({ faults }) => faults) : [])]
+    expect(reports.filter(({ status, location }) => status !== 'ok' && this.honest.has(location))).toEqual([])
+  }
+
+  /** The vault lists exactly the model's files, and gives every retained version of the named ones. */
+  async verify(names = [...this.files.keys()]) {
+    const listed = []
+    for await (const { name } of this.vault.list()) listed.push(name)
+    expect(listed).toEqual([...this.files.keys()].sort())
+    const onFault = (fault) => this.expectHonestUnnamed({ stores: [fault] })
+    for (const name of names.filter((each) => this.files.has(each))) {
+      const expected = this.files.get(name)
+      const versions = await this.vault.versions(name)
+      expect(versions.map(({ size }) => size)).toEqual(expected.map(({ length }) => length))
+      for (const [index, { version }] of versions.entries()) {
+        expectBytes(await this.vault.get(name, { version, onFault }), expected[index])
+      }
+    }
+  }
+
+  /** Ends the outages, repairs, and replaces the stores that are gone. Then everything must be in order. */
+  async heal() {
+    for (const disk of disks.values()) disk.endOutage()
+    const report = await this.vault.repair()
+    this.expectHonestUnnamed({ stores: [...report.stores, ...report.repaired] })
+    for (const { column, status } of report.stores) {
+      if (status === 'ok') continue
+      expect(status).toBe('unreachable')
+      await this.vault.replace(column, addDisk())
+    }
+    const audit = await this.vault.audit({ full: true })
+    expect(audit.stores.filter(({ status }) => status !== 'ok')).toEqual([])
+    expect(await this.vault.status()).toMatchObject({ ok: true })
+    this.stores = audit.stores.map(({ location }) => location)
+    this.honest = new Set(this.stores)
+  }
+
+  /** On a healed vault, one gc leaves nothing for a second, and no object, row or temporary file that nothing uses. */
+  async expectTidyAfterGc() {
+    expect(await this.vault.gc()).toMatchObject({ ok: true })
+    expect(await this.vault.gc()).toMatchObject({ ok: true, objectsRemoved: 0, filesCompacted: 0 })
+    const context = await openContext(this.machine.folder)
+    const used = [...(await referencedObjects(context, undefined)), 'marker'].sort()
+    const deadRows = new Map<string, Set<number>>()
+    let retained = 0
+    for await (const { revisions } of context.catalog.states()) {
+      retained += revisions.length
+      for (const record of revisions) {
+        for (const { segment, row, rows } of piecesOf(
+          context.geometry,
+          await extentsOf(context, revisionOf(context, record)),
+        )) {
+          const name = segmentName(segment)
+          if (!deadRows.has(name)) deadRows.set(name, new Set(Array(segment.rows).keys()))
+          for (let each = 0; each < rows; each++) deadRows.get(name).delete(row - segment.firstRow + each)
+        }
+      }
+    }
+    await closeContext(context)
+    expect([...deadRows].filter(([, rows]) => rows.size > 0)).toEqual([])
+    expect(used.filter((name) => name.startsWith('manifests/'))).toHaveLength(retained)
+    for (const store of this.stores)
+      expect(
+        disks
+          .get(store)
+          .files()
+          .map(({ name }) => name)
+          .sort(),
+      ).toEqual(used)
+    for (const { mountPoint } of disks.values()) expect(mountPoint.entries.size).toBe(0)
+  }
+}
+
+export function ignoring(code) {
+  return (error) => {
+    if (error.code !== code) throw error
+  }
+}
