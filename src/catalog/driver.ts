@@ -20,6 +20,8 @@ export interface Driver {
   /** A query that gives a row if the catalog's tables exist. */
   readonly hasTables: string
   transaction<T>(mode: Mode, work: (sql: Sql) => Promise<T>): Promise<T>
+  /** Throws if new data would use up the space that reads, removals and gc need. */
+  requireRoom?(): void
   /** Throws if the database can tell that it is damaged. */
   checkIntegrity(): Promise<void>
   close(): Promise<void>

@@ -6,6 +6,7 @@ import { Limiter } from '../common/async.js'
 import { codeOf, messageOf, TallystickError } from '../common/errors.js'
 import { quote } from '../common/text.js'
 import { type Driver, type Mode, type Sql, type Value, WAY_OUT } from './driver.js'
+import { Reserve } from './reserve.js'
 
 const MAX_WAIT_MS = 60_000
 
@@ -13,6 +14,11 @@ type Row = Record<string, unknown>
 
 function isBusy(error: unknown): boolean {
   return /^SQLITE_(BUSY|LOCKED|PROTOCOL)/.test(codeOf(error) ?? '') || /database is locked/.test(messageOf(error))
+}
+
+/** Failures that come before a commit takes effect, and that more space may cure. */
+function isOutOfSpace(error: unknown): boolean {
+  return /^SQLITE_(FULL|IOERR_SHMSIZE|IOERR_WRITE)/.test(codeOf(error) ?? '')
 }
 
 function withByteArrays(row: Row): Row {
@@ -29,10 +35,12 @@ export class SqliteDriver implements Driver {
   readonly #db: Libsql.Database
   readonly #statements = new Map<string, Libsql.Statement>()
   readonly #turn = new Limiter(1)
+  readonly #reserve: Reserve
   #synchronous: string | undefined
 
   constructor(path: string, create: boolean) {
     this.label = quote(path)
+    this.#reserve = new Reserve(`${path}-reserve`)
     if (!create && !existsSync(path)) {
       throw new TallystickError('CATALOG_DAMAGED', `The catalog ${this.label} is missing. ${WAY_OUT}`)
     }
@@ -48,10 +56,17 @@ export class SqliteDriver implements Driver {
         try {
           return await this.#attempt(mode, work)
         } catch (error) {
-          if (!(error instanceof TallystickError && isBusy(error.cause)) || Date.now() > deadline) throw error
+          const cause = error instanceof TallystickError ? error.cause : undefined
+          if (!(isBusy(cause) || (isOutOfSpace(cause) && this.#makeRoom())) || Date.now() > deadline) throw error
         }
       }
     })
+  }
+
+  requireRoom(): void {
+    if (this.#reserve.fill()) return
+    const message = `The disk of the catalog ${this.label} is full. Make room there, as "tallystick rm" and "tallystick gc" do.`
+    throw new TallystickError('STORE_FULL', message)
   }
 
   async checkIntegrity(): Promise<void> {
@@ -85,6 +100,17 @@ export class SqliteDriver implements Driver {
       if (this.#db.inTransaction) this.#exec('ROLLBACK')
       throw error
     }
+  }
+
+  #makeRoom(): boolean {
+    if (!this.#reserve.release()) return false
+    try {
+      // The log then starts again from its beginning, in space that it already has.
+      this.#db.exec('PRAGMA wal_checkpoint(PASSIVE)')
+    } catch {
+      // The next attempt finds out whether there is enough.
+    }
+    return true
   }
 
   #prepareToWrite(synchronous: string): void {

@@ -72,6 +72,7 @@ export class Change {
 
   /** From now on the change fails unless this many columns take all of it. */
   require(columns: number): void {
+    if (columns > this.#neededColumns) this.context.catalog.driver.requireRoom?.()
     this.#neededColumns = columns
     requireColumns(this.columns, columns, 'This write')
   }

@@ -24,7 +24,7 @@ export interface GcReport {
 }
 
 /** What stops one file's compaction and no other's. */
-const OBSTACLES = new Set(['TOO_FEW_STORES', 'DATA_LOST', 'CONFLICT'])
+const OBSTACLES = new Set(['TOO_FEW_STORES', 'STORE_FULL', 'DATA_LOST', 'CONFLICT'])
 
 function isUntoldRemoval({ name, revisions }: FileState): boolean {
   return name === undefined && revisions.some(({ incomplete }) => incomplete.length > 0)
