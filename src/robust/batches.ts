@@ -3,12 +3,10 @@ import { forEachAhead, mapAhead } from '../common/async.js'
 import { at } from '../common/check.js'
 import { BLOCK_BYTES, openSlots, SLOT_BYTES } from '../kernels/robust.js'
 import { bytesOf, type Extent, idsOf, piecesOf, totalBlocks } from './extents.js'
-import { MAX_OBJECT_BLOCKS } from './format.js'
 import { dataObject } from './names.js'
-import { type Condition, type Operation, sequence, slotsAt } from './operation.js'
+import { type Condition, type Operation, type Ring, sequence, slotsAt, WRITING } from './operation.js'
 import type { Parity } from './parity.js'
 
-const BATCHES_AHEAD = 3
 const OBJECTS_AT_ONCE = 8
 
 /** Opened blocks of one span. */
@@ -55,16 +53,12 @@ async function readBatch(op: Operation, pieces: readonly Extent[], slots: Uint8A
   return { pieces, slots, damaged: damaged.sort((a, b) => a - b), faults }
 }
 
-/** A batch is valid until the next is asked for. Readers that run at the same time need different `buffers`. */
-export function readBatches(
-  op: Operation,
-  extents: readonly Extent[],
-  buffers: 'read' | 'scan',
-): AsyncGenerator<Batch> {
-  const limit = Math.min(totalBlocks(extents), MAX_OBJECT_BLOCKS)
+/** A batch is valid until the next is asked for. */
+export function readBatches(op: Operation, extents: readonly Extent[], ring: Ring): AsyncGenerator<Batch> {
+  const limit = Math.min(totalBlocks(extents), ring.blocks)
   let count = 0
-  return mapAhead(batched(extents, limit), BATCHES_AHEAD, (pieces) => {
-    const slots = op.buffer(`${buffers} ${count++ % BATCHES_AHEAD}`, limit)
+  return mapAhead(batched(extents, limit), ring.buffers, (pieces) => {
+    const slots = op.buffer(`${ring.name} ${count++ % ring.buffers}`, limit)
     return readBatch(op, pieces, slotsAt(slots, 0, totalBlocks(pieces)))
   })
 }
@@ -73,18 +67,19 @@ export function readBatches(
 export async function* soundBatches(
   op: Operation,
   extents: readonly Extent[],
+  ring: Ring,
   excused?: ReadonlySet<number>,
 ): AsyncGenerator<Batch> {
-  for await (const batch of readBatches(op, extents, 'scan')) {
+  for await (const batch of readBatches(op, extents, ring)) {
     const ids = batch.damaged.length > 0 ? idsOf(batch.pieces) : []
     if (batch.damaged.some((position) => !excused?.has(at(ids, position)))) throw new Damaged()
     yield batch
   }
 }
 
-/** Adds stored blocks to their groups' parity, or takes them out again. */
+/** Adds stored blocks to their groups' parity, or takes them out again. No writer may be at work. */
 export async function addExtents(op: Operation, parity: Parity, extents: readonly Extent[]): Promise<void> {
-  for await (const { slots, pieces } of soundBatches(op, extents)) await parity.add(slots, idsOf(pieces))
+  for await (const { slots, pieces } of soundBatches(op, extents, WRITING)) await parity.add(slots, idsOf(pieces))
 }
 
 /** Moves a batch's bytes of the file together, over the tags and padding. */

@@ -47,6 +47,8 @@ import type {
 
 /** How often a read or an audit starts again because a writer replaced the objects under it. */
 const MAX_ATTEMPTS = 4
+/** Larger chunks outlive the young generation, and pile up. */
+const STREAM_CHUNK_BYTES = 1 << 18
 const MAX_TIMEOUT_MS = 2 ** 31 - 1
 
 function isStore(store: Store): boolean {
@@ -166,7 +168,11 @@ export class RobustFile {
   /** The same as a stream. It fails with `CONFLICT` if a change removes blocks that it has yet to read. */
   stream(options: RobustReadOptions = {}): Readable {
     async function* copies(chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Buffer> {
-      for await (const chunk of chunks) yield Buffer.from(chunk)
+      for await (const chunk of chunks) {
+        for (let from = 0; from < chunk.length; from += STREAM_CHUNK_BYTES) {
+          yield Buffer.from(chunk.subarray(from, from + STREAM_CHUNK_BYTES))
+        }
+      }
     }
     return Readable.from(copies(this.chunks(options)), { objectMode: false })
   }

@@ -12,6 +12,21 @@ export function conditionOf(object: BlockObject, size: number | 'missing' | 'unr
   return size === object.blocks * SLOT_BYTES ? 'whole' : 'wrong-size'
 }
 
+/** Buffers that a loop uses in turn. Loops that run at the same time need different rings. */
+export interface Ring {
+  readonly name: string
+  readonly buffers: number
+  readonly blocks: number
+}
+
+/**
+ * Adding a batch to a span's parity takes a pass over all of it, far beyond the cache. So these batches hold two
+ * stripes of a full span, which halves the passes.
+ */
+export const WRITING: Ring = { name: 'write', buffers: 2, blocks: 4096 }
+export const SURVEYING: Ring = { name: 'survey', buffers: 1, blocks: WRITING.blocks }
+export const READING: Ring = { name: 'read', buffers: 3, blocks: 1024 }
+
 /** One call's way to the store, with the memory that its steps share. */
 export class Operation {
   readonly store: Store

@@ -3,7 +3,7 @@ import { throwIfAborted } from '../common/errors.js'
 import { type Batch, pack, readBatches } from './batches.js'
 import { idsOf, select, totalBytes } from './extents.js'
 import { type Head, spanOf } from './format.js'
-import { type Operation, slotsAt } from './operation.js'
+import { type Operation, READING, slotsAt } from './operation.js'
 import { lossError, type Survey, surveySpan } from './survey.js'
 
 /** Rebuilt blocks up to this number are copied out, so that spans whose extents alternate are each surveyed once. */
@@ -61,7 +61,7 @@ export async function* readRange(
   const { before, inside } = select(head.extents, start, end)
   const healer = new Healer(op, head)
   let offset = totalBytes(before)
-  for await (const batch of readBatches(op, inside, 'read')) {
+  for await (const batch of readBatches(op, inside, READING)) {
     throwIfAborted(op.signal)
     if (batch.damaged.length > 0) {
       await healer.heal(batch)

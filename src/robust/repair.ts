@@ -2,10 +2,10 @@ import { TallystickError } from '../common/errors.js'
 import { openSlots, sealSlots } from '../kernels/robust.js'
 import type { Batch } from './batches.js'
 import { piecesOf, rangesOf, totalBytes } from './extents.js'
-import { type Content, type Head, MAX_OBJECT_BLOCKS, type Span, withSpan } from './format.js'
+import { type Content, type Head, type Span, withSpan } from './format.js'
 import { checkRecords, type StoredHead } from './heads.js'
 import { type BlockObject, dataObject } from './names.js'
-import { type Operation, sequence, slotsAt } from './operation.js'
+import { type Operation, SURVEYING, sequence, slotsAt } from './operation.js'
 import { blameStore, rewriteSpan } from './spans.js'
 import { type Survey, surveySpan } from './survey.js'
 import type { RobustRepair } from './types.js'
@@ -57,9 +57,8 @@ async function mend(
   { object, patches, sound, beyondRepair }: Mending,
   giveUp: boolean,
 ): Promise<number> {
-  const room = (name: string): Uint8Array =>
-    slotsAt(op.buffer(name, Math.max(object.blocks, MAX_OBJECT_BLOCKS)), 0, object.blocks)
-  const [stored, opened] = [room('scan 0'), room('scan 1')]
+  const room = (index: number): Uint8Array => op.buffer(`${SURVEYING.name} ${index}`, object.blocks)
+  const [stored, opened] = [room(0), room(1)]
   const condition = await op.readSlots(object, object.first, stored)
   // Its lost blocks may yet be read another day.
   if (beyondRepair && ((condition === 'unreadable' && !giveUp) || patches.size === 0)) return 0

@@ -6,7 +6,7 @@ import { addExtents, Damaged, pack, soundBatches } from './batches.js'
 import { type Extent, totalBlocks, totalBytes } from './extents.js'
 import type { Content, Span } from './format.js'
 import { newStamp } from './names.js'
-import type { Operation } from './operation.js'
+import { type Operation, READING } from './operation.js'
 import { Parity } from './parity.js'
 import { groupsFor, type RobustSettings, shapeFor } from './shape.js'
 import { BlockWriter } from './writer.js'
@@ -148,7 +148,7 @@ export async function rewriteSpan(
   const writer = new BlockWriter(op, { settings, span: span.stamp, expected: blocks, parity })
   try {
     for (const run of runs) {
-      for await (const batch of soundBatches(op, run, zeroed)) await writer.push(pack(batch))
+      for await (const batch of soundBatches(op, run, READING, zeroed)) await writer.push(pack(batch))
       await writer.endRun()
     }
     const copies = new Map((await writer.finish()).map((copy, run) => [runs[run]?.[0], copy]))

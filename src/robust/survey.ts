@@ -4,7 +4,7 @@ import { type GroupLoss, solveGroups } from '../kernels/robust.js'
 import { type Batch, readBatches } from './batches.js'
 import { type Extent, idsOf, rangesOf } from './extents.js'
 import type { Head, Span } from './format.js'
-import { type Condition, type Operation, slotsAt } from './operation.js'
+import { type Condition, type Operation, SURVEYING, slotsAt } from './operation.js'
 import { type LoadedPool, Parity } from './parity.js'
 
 /** All that is wrong with a span. The slots are valid until the operation next holds parity. */
@@ -68,7 +68,7 @@ export async function surveySpan(
   const faults = new Map<string, Condition>()
   for (const { object, condition } of pools) if (condition !== 'whole') faults.set(object.name, condition)
   const damagedIds: number[] = []
-  for await (const batch of readBatches(op, extents, 'scan')) {
+  for await (const batch of readBatches(op, extents, SURVEYING)) {
     const ids = idsOf(batch.pieces)
     await parity.add(batch.slots, ids)
     for (const position of batch.damaged) damagedIds.push(at(ids, position))

@@ -3,13 +3,12 @@ import { BLOCK_BYTES, SLOT_BYTES, sealSlots } from '../kernels/robust.js'
 import type { Extent } from './extents.js'
 import { MAX_OBJECT_BLOCKS } from './format.js'
 import { dataObject, newStamp } from './names.js'
-import { type Operation, sequence, slotsAt } from './operation.js'
+import { type Operation, sequence, slotsAt, WRITING } from './operation.js'
 import type { Parity } from './parity.js'
 import { groupsFor, type RobustSettings } from './shape.js'
 
-/** One stripe of a full span, and a multiple of every object size. */
-const BATCH_BLOCKS = 2048
-const BATCHES = 3
+/** A multiple of every object size. */
+const BATCH_BLOCKS = WRITING.blocks
 /** Most edits are this small, and need no whole batch. */
 const SMALL_BLOCKS = 32
 const OBJECTS_AT_ONCE = 8
@@ -90,7 +89,10 @@ export class BlockWriter {
   #room(): Uint8Array {
     const small = this.#blocks < SMALL_BLOCKS
     if (this.#slots && (small || this.#slots.length === BATCH_BLOCKS * SLOT_BYTES)) return this.#slots
-    const slots = this.#op.buffer(`write ${this.#batches % BATCHES}`, small ? SMALL_BLOCKS : BATCH_BLOCKS)
+    const slots = this.#op.buffer(
+      `${WRITING.name} ${this.#batches % WRITING.buffers}`,
+      small ? SMALL_BLOCKS : BATCH_BLOCKS,
+    )
     if (this.#slots) slots.set(this.#slots)
     this.#slots = slots
     return slots
@@ -116,7 +118,7 @@ export class BlockWriter {
     this.#slots = undefined
     stored.catch(ignore)
     this.#running.push(stored)
-    if (this.#running.length >= BATCHES) await this.#running.shift()
+    if (this.#running.length >= WRITING.buffers) await this.#running.shift()
   }
 
   async #store(slots: Uint8Array, start: number, count: number): Promise<void> {

@@ -79,7 +79,7 @@ test('a writer that is killed leaves no lock, and the next one removes what it w
   const { cwd, run, objects } = workplace()
   await run('robust put - store', Buffer.from('old'))
   const { child, done } = start(['--vault', 'vault', 'robust', 'append', 'store', '-'], { cwd, input: 'open' })
-  child.stdin.write(new Uint8Array(9 << 20))
+  child.stdin.write(new Uint8Array(17 << 20))
   while (objects('data').length < 3 && child.exitCode === null) await sleep(10)
   child.kill('SIGKILL')
   expect((await done).signal).toBe('SIGKILL')

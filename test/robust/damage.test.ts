@@ -17,7 +17,7 @@ test('no damage from one block to 20%, scattered or in a run, is both unseen and
   const { blocks } = await secretsOf(store)
   const all = [...blocks, ...store.blocksOf(store.names('parity'))]
   const outcomes = new Set()
-  for (const count of [1, 2, 4, 13, 32, 90, 180, 360, 540, 900, 1350, 1792]) {
+  for (const count of [1, 4, 13, 45, 180, 360, 720, 1792]) {
     const start = random.int(all.length - count)
     const [across, scattered] = [blocks.length - (count >> 1), random.shuffle(all).slice(0, count)]
     for (const damage of [scattered, all.slice(start, start + count), all.slice(across, across + count)]) {

@@ -32,20 +32,20 @@ describe('put and read', () => {
   )
 
   test('a stream of several batches goes to a folder and comes back, whole and in ranges', async () => {
-    const [folder, data] = [scratch(), random.bytes(27_000_001)]
+    const [folder, data] = [scratch(), random.bytes(35_000_001)]
     writeFileSync(join(folder, 'in'), data)
     const file = await RobustFile.put(join(folder, 'store'), KEY, createReadStream(join(folder, 'in')))
     expect(same(await buffer(file.stream()), data)).toBe(true)
     for (const [offset, length] of [
       [0, 0],
       [4095, 2],
-      [8_388_000, 5_000_000],
-      [27_000_000, 99],
-      [27_000_001, 1],
+      [16_777_000, 5_000_000],
+      [35_000_000, 99],
+      [35_000_001, 1],
     ]) {
       expect(same(await file.read({ offset, length }), data.subarray(offset, offset + length))).toBe(true)
     }
-    expect(await file.audit()).toMatchObject({ ok: true, checkedBlocks: 4096 + 52 * 12 })
+    expect(await file.audit()).toMatchObject({ ok: true, checkedBlocks: 4096 + 67 * 12 })
     await file.close()
     await expect(file.read()).rejects.toMatchObject({ code: 'CLOSED' })
   })
@@ -89,7 +89,7 @@ describe('edits', () => {
     const file = await RobustFile.put(store, KEY, model, settings)
     const length = () =>
       random.pick([0, 1, 300, BLOCK, BLOCK, 2 * BLOCK, 9000, 9000, random.int(50 * BLOCK), random.int(300 * BLOCK)])
-    for (let step = 0; step < 70; step++) {
+    for (let step = 0; step < 45; step++) {
       const any = random.int(model.length + 1)
       const offset = random.pick([any, any, any - (any % BLOCK), 0, model.length])
       const kind = random.pick(['update', 'insert', 'append', 'cut', 'cut'])

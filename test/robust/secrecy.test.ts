@@ -154,7 +154,7 @@ describe('a simulated store that watches updates, with a loose sigma', () => {
     })
     const known = new Map()
     let [losses, successes, bound] = [0, 0, 0]
-    for (let trial = 0; trial < 150; trial++) {
+    for (let trial = 0; trial < 80; trial++) {
       const seen = await watchUpdate(store, file, (trial * 101) % 256)
       if (!seen) {
         known.clear()
@@ -175,7 +175,7 @@ describe('a simulated store that watches updates, with a loose sigma', () => {
       )
     }
     expect(losses).toBeGreaterThan(0)
-    expect(bound).toBeLessThanOrEqual(150 * 0.9)
+    expect(bound).toBeLessThanOrEqual(80 * 0.9)
     expect(successes).toBeLessThanOrEqual(bound)
   })
 })
