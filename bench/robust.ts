@@ -15,7 +15,7 @@ const BIN = fileURLToPath(new URL('../dist/cli/bin.cjs', import.meta.url))
 const REPORT_MEMORY = `data:text/javascript,process.on('exit', () => console.error('peak', process.resourceUsage().maxRSS))`
 const MIB = 2 ** 20
 const BLOCK_BYTES = 4096
-const UPDATED_GROUPS = [1, 2, 4, 8, 16, 23, 24, 100]
+const UPDATED_GROUPS = [1, 2, 4, 8, 16, 24, 100]
 
 function writeInput(path: string, bytes: number): void {
   const fd = openSync(path, 'w')
@@ -126,8 +126,8 @@ async function updates(folder: string, bytes: number): Promise<Section> {
   const [measured, minimum]: [number[], number[]] = [[], []]
   for (const [index, groups] of UPDATED_GROUPS.entries()) {
     const [down, up] = await measure(() => file.update(index * 16 * MIB, randomBytes(groups * BLOCK_BYTES)))
-    const { span } = planRobust(bytes, { groups })
-    const least = (100 * span.minimumDownloadBlocks) / span.parityBlocks
+    const { span, spans } = planRobust(bytes, { groups })
+    const least = (100 * span.minimumDownloadBlocks) / (spans * span.parityBlocks)
     measured.push(down)
     minimum.push(least)
     rows.push([`update ${groups}`, percent(down), percent(up), percent(least), '100%'])
@@ -150,7 +150,7 @@ async function updates(folder: string, bytes: number): Promise<Section> {
     title: `Robust file: updates of ${bytes / MIB} MiB`,
     note:
       'All bytes read from and written to the store, as a share of the parity. Neighbouring blocks are in different ' +
-      'groups. The target for one block of 1 GiB is 5%. VLCG fetches all parity by definition, and was not run.',
+      'groups of one span, to which formula 12 is applied. The target for one block of 1 GiB is 5%. VLCG fetches all parity by definition, and was not run.',
     columns: ['Blocks', 'Down', 'Up', 'Formula 12', 'VLCG'],
     rows,
     charts: [

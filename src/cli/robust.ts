@@ -121,7 +121,7 @@ function withSettings(command: Command): Command {
   return command
     .option('--group-data <k>', 'data blocks in a group (default: 128)', parseCount)
     .option('--group-parity <d>', 'parity blocks in a group (default: 12)', parseCount)
-    .option('--samples <n>', 'data blocks, and parity blocks, that an audit reads per GiB (default: 4096)', parseCount)
+    .option('--samples <n>', 'data blocks, and parity blocks, that an audit reads per span (default: 4096)', parseCount)
     .option(
       '--sigma <p>',
       'the accepted chance of damage that is neither found nor healed (default: 1e-10)',

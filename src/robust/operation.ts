@@ -20,8 +20,8 @@ export interface Ring {
 }
 
 /**
- * Adding a batch to a span's parity takes a pass over all of it, far beyond the cache. So these batches hold two
- * stripes of a full span, which halves the passes.
+ * Adding a batch to a span's parity takes a pass over all of it, far beyond the cache. So these batches hold four
+ * stripes of a full span.
  */
 export const WRITING: Ring = { name: 'write', buffers: 2, blocks: 4096 }
 export const SURVEYING: Ring = { name: 'survey', buffers: 1, blocks: WRITING.blocks }

@@ -31,9 +31,9 @@ export interface Exposure {
   readonly inStripe: number
 }
 
-/** 1 GiB of data and 96 MiB of parity, which is all that is ever held in memory. */
-const MAX_SPAN_BLOCKS = 1 << 18
-const MAX_PARITY_BLOCKS = 24_576
+/** 512 MiB of data and 48 MiB of parity, which is all the parity that is ever held in memory. */
+const MAX_SPAN_BLOCKS = 1 << 17
+const MAX_PARITY_BLOCKS = 12_288
 /** More pools would be cheaper to update, and would give away more with each update. */
 const MAX_POOLS = 24
 /** A new span takes at most this share of sigma. The rest is the update budget. */

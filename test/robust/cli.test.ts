@@ -104,6 +104,6 @@ test('a vault’s store is left alone, and a lost key is not replaced', async ()
 
 test('plan needs no store, and refuses what makes no sense', async () => {
   const { run } = workplace()
-  expect((await run('robust plan 1GiB')).stdout).toMatch(/902 blocks, 3\.7%.*VLCG .* 100\.0%.*This scheme .* 4\.2%/s)
+  expect((await run('robust plan 1GiB')).stdout).toMatch(/431 blocks, 3\.5%.*VLCG .* 100\.0%.*This scheme .* 2\.1%/s)
   expect(await run('robust plan 1GiB --sigma 2 --json')).toMatchObject({ code: 2, json: { ok: false } })
 })

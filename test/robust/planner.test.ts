@@ -74,19 +74,24 @@ test("the four algorithms follow the paper's figure 3, counted from 0", () => {
   ]).toContainEqual(chooseDownload(needed, 3, 4))
 })
 
-test('1 GiB needs 3.7% of its parity for one group, and its pools hold a little more', () => {
-  const { span, updateBytes, parityBytes } = planRobust(2 ** 30)
-  expect(((100 * span.minimumDownloadBlocks) / span.parityBlocks).toFixed(1)).toBe('3.7')
-  expect(updateBytes.pools / parityBytes).toBeCloseTo(1 / 24, 6)
+test('with blocks for symbols and C = 4,096, one group of 1 GiB needs 3.7% of the parity', () => {
+  const paritySymbols = 24_576
+  const damaged = Math.floor(damageMin(4096) * paritySymbols)
+  expect(((100 * minimumDownload({ paritySymbols, damaged, groupParity: 12 })) / paritySymbols).toFixed(1)).toBe('3.7')
+})
+
+test('a pool holds a little more than its span needs', () => {
+  const { spans, span, updateBytes, parityBytes } = planRobust(2 ** 30)
+  expect([spans, span.minimumDownloadBlocks, updateBytes.pools / 4112]).toEqual([2, 431, 512])
   expect(updateBytes.vlcg).toBe(parityBytes)
-  expect(span.updateBudget).toEqual({ least: 63, even: 1142 })
+  expect(span.updateBudget).toEqual({ least: 36, even: 697 })
 })
 
 test('a small file is checked and fetched whole, and a huge one is planned in spans', () => {
   const small = planRobust(1 << 20)
   expect(small).toMatchObject({ auditBytes: 280 * 4112, span: { risk: 0, pools: 1, updateBudget: null } })
   expect(small.updateBytes.pools).toBe(small.parityBytes)
-  expect(planRobust(2 ** 40 + 1)).toMatchObject({ spans: 1025, parityBytes: (1024 * 24_576 + 12) * 4112 })
+  expect(planRobust(2 ** 40 + 1)).toMatchObject({ spans: 2049, parityBytes: (1024 * 24_576 + 12) * 4112 })
 })
 
 test('too few samples for sigma are raised', () => {
