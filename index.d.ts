@@ -80,9 +80,6 @@ export declare function blsTag(seed: Uint8Array, blockBytes: number, names: Uint
 /** Whether each claim holds under the key at the same index. */
 export declare function blsVerify(samples: Array<BlsSample>, keys: Array<BlsKey>, claims: Array<BlsClaim>, seed: Uint8Array): Promise<boolean[]>
 
-/** Throws as `fillShards` would, and writes nothing. */
-export declare function checkShards(shards: Uint8Array[], data: number, points: Uint8Array, wanted: Uint8Array): void
-
 /** Writes a round's α, then its permutation key, to the 48 bytes of `output`. */
 export declare function deriveRound(seed: Uint8Array, round: number, output: Uint8Array): void
 
@@ -91,11 +88,8 @@ export declare function drawSample(permutationKey: Uint8Array, slots: number, ou
 
 export declare function encodeRows(job: RowEncoding): void
 
-/** `fillShards` off the event loop. `packed` holds the sources and then the targets, and no user code may reach it. */
+/** Fills shards off the event loop. `packed` holds the sources and then the targets, and no user code may reach it. */
 export declare function fillPacked(packed: Uint8Array, data: number, points: Uint8Array, wanted: Uint8Array): Promise<void>
-
-/** Fills the shards that `wanted` marks with a non-zero byte, from the first `data` of the others. */
-export declare function fillShards(shards: Uint8Array[], data: number, points: Uint8Array, wanted: Uint8Array): void
 
 export declare function fingerprint(key: Uint8Array, blocks: Uint8Array, blockBytes: number, output: Uint8Array): void
 
@@ -158,8 +152,14 @@ export interface RowSpan {
   rows: number
 }
 
-/** Whether `fillShards` would change nothing. */
-export declare function shardsAgree(shards: Uint8Array[], data: number, points: Uint8Array, wanted: Uint8Array): boolean
+/** A function that throws as the filler would, and writes nothing. */
+export declare function shardChecker(): ReturnType<typeof shardFiller>
+
+/** A function that fills the shards that `wanted` marks with a non-zero byte, from the first `data` of the others. */
+export declare function shardFiller(): (data: number, points: Uint8Array, wanted: Uint8Array, ...shards: Uint8Array[]) => void
+
+/** A function that tells whether the filler would change nothing. */
+export declare function shardVerifier(): (...args: Parameters<ReturnType<typeof shardFiller>>) => boolean
 
 /** The instruction set in use. Throws if `TALLYSTICK_SIMD` names one that cannot be used. */
 export declare function simdLevel(): string

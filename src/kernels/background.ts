@@ -9,6 +9,7 @@ const JOB_BYTES = 2 ** 20
 /** Half of libuv's threads, which leaves the rest to file I/O. */
 const jobs = new Limiter(2)
 const spareBuffers: Uint8Array[] = []
+const check = addon.shardChecker()
 
 /** The same memory, without whatever a subclass or an own property has overridden. */
 function plainView(bytes: Uint8Array): Uint8Array {
@@ -26,7 +27,7 @@ export async function fillInBackground(
   points: Uint8Array,
   wanted: Uint8Array,
 ): Promise<void> {
-  native(() => addon.checkShards(shards, data, points, wanted))
+  native(() => check(data, points, wanted, ...shards))
   const views = shards.map(plainView)
   const sources = views.filter((_, index) => !wanted[index]).slice(0, data)
   const targets = views.filter((_, index) => wanted[index])

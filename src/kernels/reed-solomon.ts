@@ -6,6 +6,8 @@ import { fillInBackground } from './background.js'
 import { native, simdLevel } from './level.js'
 
 const MAX_SHARDS = 256
+const fill = addon.shardFiller()
+const verify = addon.shardVerifier()
 
 export interface ReedSolomonOptions {
   /** One distinct byte for each shard. The default, 0, 1, 2 and so on, gives the parity of klauspost/reedsolomon. */
@@ -57,20 +59,20 @@ export class ReedSolomon {
   /** Fills the parity shards from the data shards. */
   encode(shards: readonly Uint8Array[]): void {
     const list = this.#list(shards)
-    native(() => addon.fillShards(list, this.#data, this.#points, this.#parity))
+    native(() => fill(this.#data, this.#points, this.#parity, ...list))
   }
 
   /** Refills the shards whose indices are in `missing`, from the first `dataShards` of the others, which it trusts. */
   reconstruct(shards: readonly Uint8Array[], missing: readonly number[]): void {
     const list = this.#list(shards)
     const wanted = this.#mark(missing)
-    native(() => addon.fillShards(list, this.#data, this.#points, wanted))
+    native(() => fill(this.#data, this.#points, wanted, ...list))
   }
 
   /** Whether the parity shards match the data shards. */
   verify(shards: readonly Uint8Array[]): boolean {
     const list = this.#list(shards)
-    return native(() => addon.shardsAgree(list, this.#data, this.#points, this.#parity))
+    return native(() => verify(this.#data, this.#points, this.#parity, ...list))
   }
 
   /** `encode`, off the event loop. Leave the shards alone until it settles. */
@@ -83,15 +85,15 @@ export class ReedSolomon {
     await fillInBackground(this.#list(shards), this.#data, this.#points, this.#mark(missing).slice())
   }
 
-  /** A plain copy of the list, so that none of the caller's code can run once the addon has it. */
+  /** A plain copy of the list, which the caller's code cannot change once it is checked. */
   #list(shards: readonly Uint8Array[]): Uint8Array[] {
     const count = this.#points.length
     if (!Array.isArray(shards)) throw invalid('shards', 'an array of Uint8Arrays', shards)
     if (shards.length !== count) throw invalid('The number of shards', `${count}`, shards.length)
-    const list: Uint8Array[] = []
+    const list = new Array<Uint8Array>(count)
     for (let index = 0; index < count; index++) {
       const shard: unknown = shards[index]
-      list.push(isUint8Array(shard) ? shard : checkBytes(`shards[${index}]`, shard))
+      list[index] = isUint8Array(shard) ? shard : checkBytes(`shards[${index}]`, shard)
     }
     return list
   }

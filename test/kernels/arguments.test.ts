@@ -70,9 +70,10 @@ describe('a value of the wrong kind', () => {
 
   test('cannot crash the raw bindings either', async () => {
     const plan = () => [2, Uint8Array.of(0, 1, 2), Uint8Array.of(0, 0, 1)]
+    const raw = { ...addon, fill: addon.shardFiller(), verify: addon.shardVerifier() }
     const RAW = {
-      fillShards: () => [three(), ...plan()],
-      shardsAgree: () => [three(), ...plan()],
+      fill: () => [...plan(), ...three()],
+      verify: () => [...plan(), ...three()],
       fillPacked: () => [bytes(48), ...plan()],
       gfScale: () => [2, bytes(16), bytes(16), true],
       aggregate: () => [bytes(16), bytes(32), bytes(16)],
@@ -87,9 +88,9 @@ describe('a value of the wrong kind', () => {
       detach(bytes(64)),
     ]
     for (const [name, good] of Object.entries(RAW)) {
-      await addon[name](...good())
+      await raw[name](...good())
       const calls = [...good().keys()].flatMap((place) =>
-        junk.map(async (value) => addon[name](...good().with(place, value))),
+        junk.map(async (value) => raw[name](...good().with(place, value))),
       )
       const reasons = (await Promise.allSettled(calls)).flatMap(({ reason }) => reason?.message ?? [])
       expect(reasons.length).toBeGreaterThan(calls.length / 2)
@@ -172,12 +173,6 @@ describe.each(['encode', 'encodeAsync'])('%s', (method) => {
       )
     }
   })
-})
-
-test('the addon itself reads every element before it takes an address', () => {
-  const shards = three(1 << 20)
-  Object.defineProperty(shards, 2, { get: () => detach(shards[0]) && bytes(1 << 20) })
-  expect(() => addon.fillShards(shards, 2, Uint8Array.of(0, 1, 2), Uint8Array.of(0, 0, 1))).toThrow('shards[0] has 0')
 })
 
 test('gfMul refuses overlap, and a length that is not real', async () => {

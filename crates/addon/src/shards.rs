@@ -1,88 +1,86 @@
-//! Reed-Solomon on arrays of shards. A call on small shards lasts microseconds, so this takes no references to
-//! JavaScript values and makes no objects.
+//! Reed-Solomon. A call on small shards lasts microseconds, so they come as separate arguments, which Node hands over
+//! far faster than the elements of an array. No getter can run during such a call.
 
 use std::cell::RefCell;
-use std::ptr;
+use std::ptr::{dangling_mut, null_mut};
+use std::sync::Arc;
 
-use napi::bindgen_prelude::{AsyncTask, FromNapiValue, Uint8Array};
-use napi::{Result, check_status, sys};
+use napi::bindgen_prelude::{AsyncTask, FromNapiValue, Function, FunctionCallContext, Uint8Array};
+use napi::{Env, Result, sys};
 use napi_derive::napi;
 use tallystick_field::{Matrix, ReedSolomon};
 
 use crate::edge::{ensure, invalid, writable_one};
 use crate::job::{Job, spawn};
 
-const MAX_SHARDS: usize = 256;
 const CACHED_PLANS: usize = 4;
 
-/// The memory of an array of equally long `Uint8Array`s. Any JavaScript could free it, so it may be used only within
-/// the call that received it, and no later argument may be of a type that has getters.
-pub struct Shards {
-    starts: Vec<*mut u8>,
+/// The memory of a `Uint8Array`. Any JavaScript could free it, so it may be used only within the call that received it.
+struct View {
+    start: *mut u8,
     length: usize,
 }
 
-impl FromNapiValue for Shards {
-    unsafe fn from_napi_value(env: sys::napi_env, array: sys::napi_value) -> Result<Self> {
-        let mut count = 0;
-        // SAFETY: Node gave `env` and `array` to this call, and checks the type of the value.
-        check_status!(unsafe { sys::napi_get_array_length(env, array, &mut count) }, "shards must be an array")?;
-        ensure(count as usize <= MAX_SHARDS, "too many shards")?;
-        // Reading an element can run a getter, so all are read before any address is.
-        let mut values = vec![ptr::null_mut(); count as usize];
-        for (index, value) in (0..).zip(&mut values) {
-            // SAFETY: as above.
-            check_status!(unsafe { sys::napi_get_element(env, array, index, value) })?;
-        }
-        let mut shards = Self { starts: Vec::with_capacity(values.len()), length: 0 };
-        for (index, value) in values.into_iter().enumerate() {
-            let (mut kind, mut length, mut start) = (0, 0, ptr::null_mut());
-            // SAFETY: as above. Node skips the results whose pointers are null.
-            let status = unsafe {
-                sys::napi_get_typedarray_info(
-                    env,
-                    value,
-                    &mut kind,
-                    &mut length,
-                    &mut start,
-                    ptr::null_mut(),
-                    ptr::null_mut(),
-                )
-            };
-            ensure(
-                status == sys::Status::napi_ok && kind == sys::TypedarrayType::uint8_array,
-                "a shard must be a Uint8Array",
-            )?;
-            if index > 0 && length != shards.length {
-                return Err(invalid(format!(
-                    "shards[{index}] has {length} bytes, but shards[0] has {}",
-                    shards.length
-                )));
-            }
-            // An empty or detached array may have no address.
-            shards.starts.push(if length == 0 { ptr::dangling_mut() } else { start.cast() });
-            shards.length = length;
-        }
-        Ok(shards)
+impl FromNapiValue for View {
+    unsafe fn from_napi_value(env: sys::napi_env, value: sys::napi_value) -> Result<Self> {
+        let (mut kind, mut length, mut start) = (0, 0, null_mut());
+        // SAFETY: Node gave `env` and `value` to this call. It checks the type, and skips the null results.
+        let status = unsafe {
+            sys::napi_get_typedarray_info(env, value, &mut kind, &mut length, &mut start, null_mut(), null_mut())
+        };
+        ensure(status == sys::Status::napi_ok && kind == sys::TypedarrayType::uint8_array, "expected a Uint8Array")?;
+        // An empty or detached array may have no address.
+        Ok(Self { start: if length == 0 { dangling_mut() } else { start.cast() }, length })
     }
 }
 
-impl Shards {
-    fn read(&self, indices: &[usize]) -> Vec<&[u8]> {
+impl View {
+    fn bytes(&self) -> &[u8] {
         // SAFETY: Node reported this memory during this call.
-        indices.iter().map(|&index| unsafe { std::slice::from_raw_parts(self.starts[index], self.length) }).collect()
+        unsafe { std::slice::from_raw_parts(self.start, self.length) }
+    }
+}
+
+/// The shards of one call: as many as the plan has, and equally long.
+struct Shards<'a> {
+    plan: &'a Plan,
+    views: Vec<View>,
+}
+
+impl<'a> Shards<'a> {
+    fn new(plan: &'a Plan, views: Vec<View>) -> Result<Self> {
+        ensure(views.len() == plan.points.len(), "wrong number of shards")?;
+        let expected = views[0].length;
+        match views.iter().enumerate().find(|(_, view)| view.length != expected) {
+            Some((index, View { length, .. })) => {
+                Err(invalid(format!("shards[{index}] has {length} bytes, but shards[0] has {expected}")))
+            }
+            None => Ok(Self { plan, views }),
+        }
     }
 
-    /// Refuses a number of shards that is not the plan's, and a target that overlaps any other shard.
-    fn check(&self, plan: &Plan) -> Result<()> {
-        ensure(self.starts.len() == plan.points.len(), "wrong number of shards")?;
-        for &target in &plan.targets {
-            let distance = |other: usize| self.starts[other].addr().abs_diff(self.starts[target].addr());
-            if let Some(other) = (0..self.starts.len()).find(|&other| other != target && distance(other) < self.length)
-            {
+    fn read(&self, indices: &[usize]) -> Vec<&[u8]> {
+        indices.iter().map(|&index| self.views[index].bytes()).collect()
+    }
+
+    fn check_overlap(&self) -> Result<()> {
+        for &target in &self.plan.targets {
+            let View { start, length } = self.views[target];
+            let overlaps =
+                |other: usize| other != target && self.views[other].start.addr().abs_diff(start.addr()) < length;
+            if let Some(other) = (0..self.views.len()).find(|&other| overlaps(other)) {
                 return Err(invalid(format!("shards[{target}] is to be written, but overlaps shards[{other}]")));
             }
         }
+        Ok(())
+    }
+
+    fn fill(&self) -> Result<()> {
+        self.check_overlap()?;
+        let targets = self.plan.targets.iter().map(|&index| &self.views[index]);
+        // SAFETY: Node reported this memory during this call, and no target overlaps another shard.
+        let targets = targets.map(|view| unsafe { std::slice::from_raw_parts_mut(view.start, view.length) });
+        self.plan.matrix.apply(&self.read(&self.plan.sources), &mut targets.collect::<Vec<_>>());
         Ok(())
     }
 }
@@ -108,75 +106,66 @@ impl Plan {
 }
 
 /// Plans are kept here and not in JavaScript objects, whose native memory is freed only between turns of the event loop.
-fn with_plan<T>(data: u32, points: &[u8], wanted: &[u8], work: impl FnOnce(&Plan) -> Result<T>) -> Result<T> {
-    thread_local!(static PLANS: RefCell<Vec<Plan>> = const { RefCell::new(Vec::new()) });
+fn find_plan(data: u32, points: &[u8], wanted: &[u8]) -> Result<Arc<Plan>> {
+    thread_local!(static PLANS: RefCell<Vec<Arc<Plan>>> = const { RefCell::new(Vec::new()) });
     PLANS.with_borrow_mut(|plans| {
-        let fits = |plan: &Plan| plan.sources.len() == data as usize && plan.points == points && plan.wanted == wanted;
+        let fits =
+            |plan: &Arc<Plan>| plan.sources.len() == data as usize && plan.points == points && plan.wanted == wanted;
         if let Some(index) = plans.iter().position(fits) {
             plans[..=index].rotate_right(1);
         } else {
-            plans.insert(0, Plan::new(data as usize, points, wanted)?);
+            plans.insert(0, Arc::new(Plan::new(data as usize, points, wanted)?));
             plans.truncate(CACHED_PLANS);
         }
-        work(&plans[0])
+        Ok(Arc::clone(&plans[0]))
     })
 }
 
-/// Fills the shards that `wanted` marks with a non-zero byte, from the first `data` of the others.
-#[napi(catch_unwind)]
-pub fn fill_shards(
-    #[napi(ts_arg_type = "Uint8Array[]")] shards: Shards,
-    data: u32,
-    points: &[u8],
-    wanted: &[u8],
-) -> Result<()> {
-    with_plan(data, points, wanted, |plan| {
-        shards.check(plan)?;
-        // SAFETY: Node reported this memory during this call, and no target overlaps another shard.
-        let write = |&index: &usize| unsafe { std::slice::from_raw_parts_mut(shards.starts[index], shards.length) };
-        plan.matrix.apply(&shards.read(&plan.sources), &mut plan.targets.iter().map(write).collect::<Vec<_>>());
-        Ok(())
-    })
+/// Calls `work` on the arguments `(data, points, wanted, ...shards)`.
+fn with_shards<T>(call: &FunctionCallContext, work: impl FnOnce(Shards) -> Result<T>) -> Result<T> {
+    let (data, points, wanted) = (call.get(0)?, call.get::<View>(1)?, call.get::<View>(2)?);
+    let mut views = Vec::with_capacity(call.length());
+    for index in 3..call.length() {
+        views.push(call.get(index)?);
+    }
+    let plan = find_plan(data, points.bytes(), wanted.bytes())?;
+    work(Shards::new(&plan, views)?)
 }
 
-/// Throws as `fillShards` would, and writes nothing.
-#[napi(catch_unwind)]
-pub fn check_shards(
-    #[napi(ts_arg_type = "Uint8Array[]")] shards: Shards,
-    data: u32,
-    points: &[u8],
-    wanted: &[u8],
-) -> Result<()> {
-    with_plan(data, points, wanted, |plan| shards.check(plan))
+/// A function that fills the shards that `wanted` marks with a non-zero byte, from the first `data` of the others.
+#[napi(ts_return_type = "(data: number, points: Uint8Array, wanted: Uint8Array, ...shards: Uint8Array[]) => void")]
+pub fn shard_filler(env: &Env) -> Result<Function<'_, (), ()>> {
+    env.create_function_from_closure("fill", |call| with_shards(&call, |shards| shards.fill()))
 }
 
-/// Whether `fillShards` would change nothing.
-#[napi(catch_unwind)]
-pub fn shards_agree(
-    #[napi(ts_arg_type = "Uint8Array[]")] shards: Shards,
-    data: u32,
-    points: &[u8],
-    wanted: &[u8],
-) -> Result<bool> {
-    ensure(shards.starts.len() == points.len(), "wrong number of shards")?;
-    with_plan(data, points, wanted, |plan| {
-        Ok(plan.matrix.gives(&shards.read(&plan.sources), &shards.read(&plan.targets)))
-    })
+/// A function that throws as the filler would, and writes nothing.
+#[napi(ts_return_type = "ReturnType<typeof shardFiller>")]
+pub fn shard_checker(env: &Env) -> Result<Function<'_, (), ()>> {
+    env.create_function_from_closure("check", |call| with_shards(&call, |shards| shards.check_overlap()))
 }
 
-/// `fillShards` off the event loop. `packed` holds the sources and then the targets, and no user code may reach it.
-#[napi(catch_unwind, ts_return_type = "Promise<void>")]
-pub fn fill_packed(mut packed: Uint8Array, data: u32, points: &[u8], wanted: &[u8]) -> AsyncTask<Job<()>> {
-    let (points, wanted) = (points.to_vec(), wanted.to_vec());
-    spawn(move || {
-        with_plan(data, &points, &wanted, |Plan { matrix, .. }| {
-            let count = matrix.inputs() + matrix.outputs();
-            ensure(!packed.is_empty() && packed.len().is_multiple_of(count), "shards must have equal lengths")?;
-            let length = packed.len() / count;
-            let (inputs, outputs) = writable_one(&mut packed, &[])?.split_at_mut(matrix.inputs() * length);
-            matrix
-                .apply(&inputs.chunks(length).collect::<Vec<_>>(), &mut outputs.chunks_mut(length).collect::<Vec<_>>());
-            Ok(())
+/// A function that tells whether the filler would change nothing.
+#[napi(ts_return_type = "(...args: Parameters<ReturnType<typeof shardFiller>>) => boolean")]
+pub fn shard_verifier(env: &Env) -> Result<Function<'_, (), bool>> {
+    env.create_function_from_closure("verify", |call| {
+        with_shards(&call, |shards| {
+            let Plan { matrix, sources, targets, .. } = shards.plan;
+            Ok(matrix.gives(&shards.read(sources), &shards.read(targets)))
         })
     })
+}
+
+/// Fills shards off the event loop. `packed` holds the sources and then the targets, and no user code may reach it.
+#[napi(catch_unwind, ts_return_type = "Promise<void>")]
+pub fn fill_packed(mut packed: Uint8Array, data: u32, points: &[u8], wanted: &[u8]) -> Result<AsyncTask<Job<()>>> {
+    let plan = find_plan(data, points, wanted)?;
+    let count = plan.sources.len() + plan.targets.len();
+    ensure(!packed.is_empty() && packed.len().is_multiple_of(count), "shards must have equal lengths")?;
+    Ok(spawn(move || {
+        let length = packed.len() / count;
+        let (inputs, outputs) = writable_one(&mut packed, &[])?.split_at_mut(plan.sources.len() * length);
+        plan.matrix
+            .apply(&inputs.chunks(length).collect::<Vec<_>>(), &mut outputs.chunks_mut(length).collect::<Vec<_>>());
+        Ok(())
+    }))
 }

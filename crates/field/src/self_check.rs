@@ -13,7 +13,10 @@ pub fn passes(level: Level) -> bool {
 }
 
 fn multiplies(level: Level, rows: usize, inputs: &[&[u8]]) -> bool {
-    let entry = |row: usize, column: usize| (0x8E + 59 * row + 23 * column) as u8;
+    // Each row sums to one, as a code's does, so that the shortcut for such rows is checked too.
+    let free = |row: usize, column: usize| (0x8E + 59 * row + 23 * column) as u8;
+    let first = |row| (1..inputs.len()).fold(1, |sum, column| sum ^ free(row, column));
+    let entry = |row, column| if column == 0 { first(row) } else { free(row, column) };
     let mut outputs = vec![0; rows * WIDTH];
     let matrix = Prepared::new(level, rows, inputs.len(), entry);
     matrix.apply(inputs, &mut outputs.chunks_mut(WIDTH).collect::<Vec<_>>(), false);

@@ -187,14 +187,27 @@ unsafe fn hankel8<M: Multiplier>(
 unsafe fn hankel4<M: Multiplier>(entries: *const u64, x: [M::Vector; 4], mut sum: [M::Vector; 4]) -> [M::Vector; 4] {
     // SAFETY: the caller vouches for the CPU, and for seven constants.
     unsafe {
-        for i in 0..4 {
-            let operand = M::operand(x[i]);
-            for r in 0..4 {
-                sum[r] = M::mul_add(sum[r], M::factor(entries.add((r + i) * M::WORDS)), operand);
-                if i % 2 == 1 {
-                    sum[r] = sum[r].settle();
-                }
-            }
+        let operands = [M::operand(x[0]), M::operand(x[1]), M::operand(x[2]), M::operand(x[3])];
+        // Each constant is loaded once, for its whole antidiagonal.
+        macro_rules! antidiagonals {
+            ($($d:literal: $(($r:literal, $i:literal))*;)*) => {$(
+                let factor = M::factor(entries.add(M::WORDS.wrapping_mul($d)));
+                $(
+                    sum[$r] = M::mul_add(sum[$r], factor, operands[$i]);
+                    if matches!($i, 1 | 3) {
+                        sum[$r] = sum[$r].settle();
+                    }
+                )*
+            )*};
+        }
+        antidiagonals! {
+            0: (0, 0);
+            1: (0, 1) (1, 0);
+            2: (0, 2) (1, 1) (2, 0);
+            3: (0, 3) (1, 2) (2, 1) (3, 0);
+            4: (1, 3) (2, 2) (3, 1);
+            5: (2, 3) (3, 2);
+            6: (3, 3);
         }
         sum
     }

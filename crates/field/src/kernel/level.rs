@@ -21,15 +21,9 @@ enum Kind {
     Neon,
     Scalar,
     #[cfg(test)]
-    Model(Modelled),
-}
-
-#[cfg(test)]
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Modelled {
-    Avx512Gfni,
-    Avx2Gfni,
-    Avx512,
+    Avx512GfniModel,
+    #[cfg(test)]
+    Avx512Model,
 }
 
 /// An instruction set that this CPU has. Only `available` makes one, so holding it is the proof.
@@ -64,9 +58,8 @@ impl Level {
 
     /// Software models of the levels that many machines lack.
     #[cfg(test)]
-    pub(crate) fn models() -> [Self; 3] {
-        [Modelled::Avx512Gfni, Modelled::Avx2Gfni, Modelled::Avx512]
-            .map(|modelled| Self { kind: Kind::Model(modelled), name: "model" })
+    pub(crate) fn models() -> [Self; 2] {
+        [Kind::Avx512GfniModel, Kind::Avx512Model].map(|kind| Self { kind, name: "model" })
     }
 
     /// The level that `TALLYSTICK_SIMD` names, or else the best, once it has passed its self-check.
@@ -117,11 +110,9 @@ impl Level {
             Kind::Neon => unsafe { super::neon::run(task) },
             Kind::Scalar => super::scalar::run(task),
             #[cfg(test)]
-            Kind::Model(Modelled::Avx512Gfni) => super::model::run_gfni::<64>(task),
+            Kind::Avx512GfniModel => super::model::run_gfni(task),
             #[cfg(test)]
-            Kind::Model(Modelled::Avx2Gfni) => super::model::run_gfni::<32>(task),
-            #[cfg(test)]
-            Kind::Model(Modelled::Avx512) => super::model::run::<64>(task),
+            Kind::Avx512Model => super::model::run(task),
         }
     }
 

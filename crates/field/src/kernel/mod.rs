@@ -42,6 +42,7 @@ use intrinsics;
 macro_rules! settle {
     ($feature:literal, $vector:ty, $class:ident) => {
         #[inline]
+        #[allow(asm_sub_register)]
         #[target_feature(enable = $feature)]
         fn settle(mut vector: $vector) -> $vector {
             // SAFETY: the assembly is empty.
@@ -58,6 +59,8 @@ use settle;
 /// many bytes as it moves.
 trait Vector: Copy {
     const BYTES: usize;
+    /// Whether loops that are unrolled for each shape are worth their size.
+    const UNROLLED: bool = true;
 
     unsafe fn zero() -> Self;
     unsafe fn load(from: *const u8) -> Self;
@@ -98,8 +101,6 @@ trait Multiplier {
     type Factor: Copy;
     /// The size of a constant in memory, in words.
     const WORDS: usize;
-    /// Whether loops that are unrolled for each shape are worth their size.
-    const UNROLLED: bool = true;
 
     /// All 256 constants.
     fn constants() -> &'static [u64];

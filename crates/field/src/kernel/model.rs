@@ -6,14 +6,14 @@ use std::array::from_fn;
 use super::multiply::{ByBitMatrix, ByNibbles};
 use super::{Affine, Shuffle, Task, Vector, intrinsics};
 
-pub fn run<const N: usize>(task: impl Task) {
+pub fn run(task: impl Task) {
     // SAFETY: the model needs no special instructions.
-    unsafe { task.run::<ByNibbles<[u8; N]>>() }
+    unsafe { task.run::<ByNibbles<[u8; 64]>>() }
 }
 
-pub fn run_gfni<const N: usize>(task: impl Task) {
+pub fn run_gfni(task: impl Task) {
     // SAFETY: the model needs no special instructions.
-    unsafe { task.run::<ByBitMatrix<[u8; N]>>() }
+    unsafe { task.run::<ByBitMatrix<[u8; 64]>>() }
 }
 
 #[inline(never)]
@@ -23,6 +23,7 @@ fn broadcast<const N: usize>(lane: [u8; 16]) -> [u8; N] {
 
 impl<const N: usize> Vector for [u8; N] {
     const BYTES: usize = N;
+    const UNROLLED: bool = false;
 
     intrinsics! {
         fn load(from: *const u8) -> Self = *from.cast();
@@ -81,4 +82,11 @@ fn the_affine_model_gives_the_aes_s_box() {
     // SAFETY: the model needs no special instructions.
     let bytes = unsafe { [0xCA; 8].transform(Affine::matrix(0xF1E3_C78F_1F3E_7CF8)) };
     assert_eq!(bytes, [0xED ^ 0x63; 8]);
+}
+
+#[test]
+fn the_bit_matrices_are_those_that_klauspost_gives_to_real_gfni() {
+    // This sum was taken over the table of klauspost/reedsolomon v1.14.2.
+    let matrices = <ByBitMatrix<[u8; 64]> as super::Multiplier>::constants();
+    assert_eq!(matrices.iter().fold(0u64, |sum, &bits| sum.rotate_left(1).wrapping_add(bits)), 0x979E_4598_3FB9_0AFB);
 }

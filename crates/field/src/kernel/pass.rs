@@ -11,6 +11,8 @@ pub const MAX_ROWS: usize = 4;
 /// of the first cache: reading many at once has each evict the others.
 pub const MAX_COLUMNS: usize = 6;
 const PREFETCH_BYTES: usize = 384;
+/// Shorter slices are likely to be in a cache already.
+const PREFETCH_FROM_BYTES: usize = 128 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Mode {
@@ -66,7 +68,7 @@ impl Pass<'_, '_> {
         // SAFETY: each step stays within `range`, except that the last reads a whole vector within `length`.
         unsafe {
             match self.inputs.len() {
-                _ if !M::UNROLLED => {}
+                _ if !M::Vector::UNROLLED => {}
                 1 => self.columns::<M, R, 1>(targets),
                 2 => self.columns::<M, R, 2>(targets),
                 3 => self.columns::<M, R, 3>(targets),
@@ -106,10 +108,13 @@ impl Pass<'_, '_> {
     ) -> Sums<M, R, U> {
         // SAFETY: the caller keeps the vectors within the slices, and each input has `R` constants.
         unsafe {
-            let mut sums = start::<M, R, U>(self.mode, targets, at);
+            let mut sums = [[M::Vector::zero(); U]; R];
             for (column, input) in self.inputs.iter().enumerate() {
                 let constants = self.constants.as_ptr().add(column * R * M::WORDS);
                 accumulate::<M, R, U>(&mut sums, constants, load(input.as_ptr().add(at)));
+            }
+            if self.mode == Mode::Add {
+                add::<M, R, U>(&mut sums, targets, at);
             }
             sums
         }
@@ -136,16 +141,20 @@ impl Pass<'_, '_> {
         let step = 2 * M::Vector::BYTES;
         let sources: [*const u8; N] = from_fn(|column| self.inputs[column].as_ptr());
         let (constants, mode, Range { start: mut at, end }) = (self.constants.as_ptr(), self.mode, self.range.clone());
-        while at + step <= end {
+        let prefetches = self.outputs[0].len() >= PREFETCH_FROM_BYTES;
+        let stop = end - (end - at) % step;
+        while at < stop {
             // SAFETY: the vectors lie within `range`, and each input has `R` constants.
             unsafe {
-                for line in 0..step.div_ceil(LINE_BYTES) {
-                    let ahead = at + PREFETCH_BYTES + line * LINE_BYTES;
-                    sources.iter().for_each(|source| prefetch(source.wrapping_add(ahead)));
-                    targets.iter().for_each(|target| prefetch(target.wrapping_add(ahead)));
+                if prefetches {
+                    for line in 0..step.div_ceil(LINE_BYTES) {
+                        let ahead = at + PREFETCH_BYTES + line * LINE_BYTES;
+                        sources.iter().for_each(|source| prefetch(source.wrapping_add(ahead)));
+                        targets.iter().for_each(|target| prefetch(target.wrapping_add(ahead)));
+                    }
                 }
                 let pivot: [M::Vector; 2] = load(sources[0].add(at));
-                let mut sums = if PIVOT { [pivot; R] } else { start::<M, R, 2>(mode, targets, at) };
+                let mut sums = if PIVOT { [pivot; R] } else { [[M::Vector::zero(); 2]; R] };
                 // The compiler would leave a loop of this size rolled.
                 macro_rules! take {
                     ($($column:literal)*) => {$(
@@ -154,7 +163,7 @@ impl Pass<'_, '_> {
                             let input = if PIVOT { [a.xor(pivot[0]), b.xor(pivot[1])] } else { [a, b] };
                             accumulate::<M, R, 2>(&mut sums, constants.add($column * R * M::WORDS), input);
                             // Two products at a time, so that AVX-512 can add both in one instruction.
-                            if matches!($column, 1 | 3) {
+                            if matches!($column, 2 | 4) {
                                 for row in 0..R {
                                     sums[row] = [sums[row][0].settle(), sums[row][1].settle()];
                                 }
@@ -163,6 +172,9 @@ impl Pass<'_, '_> {
                     )*};
                 }
                 take!(0 1 2 3 4 5);
+                if !PIVOT && mode == Mode::Add {
+                    add::<M, R, 2>(&mut sums, targets, at);
+                }
                 store::<M, R, 2>(sums, targets, at);
             }
             at += step;
@@ -184,20 +196,16 @@ unsafe fn load<V: Vector, const U: usize>(from: *const u8) -> [V; U] {
 }
 
 #[inline(always)]
-unsafe fn start<M: Multiplier, const R: usize, const U: usize>(
-    mode: Mode,
+unsafe fn add<M: Multiplier, const R: usize, const U: usize>(
+    sums: &mut Sums<M, R, U>,
     targets: [*mut u8; R],
     at: usize,
-) -> Sums<M, R, U> {
-    // SAFETY: the caller vouches for the CPU and for `U` vectors of each target.
-    unsafe {
-        let mut sums = [[M::Vector::zero(); U]; R];
-        if mode == Mode::Add {
-            for row in 0..R {
-                sums[row] = load(targets[row].add(at));
-            }
+) {
+    for row in 0..R {
+        for u in 0..U {
+            // SAFETY: the caller vouches for the CPU and for `U` vectors of each target.
+            unsafe { sums[row][u] = sums[row][u].xor(M::Vector::load(targets[row].add(at + u * M::Vector::BYTES))) };
         }
-        sums
     }
 }
 

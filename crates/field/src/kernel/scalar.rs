@@ -10,6 +10,7 @@ pub fn run(task: impl Task) {
 
 impl Vector for u32 {
     const BYTES: usize = 4;
+    const UNROLLED: bool = false;
 
     intrinsics! {
         fn load(from: *const u8) -> Self = from.cast::<Self>().read_unaligned();
@@ -50,7 +51,6 @@ impl Multiplier for ByBytes {
     type Operand = [u8; 4];
     type Factor = &'static [u8; 256];
     const WORDS: usize = 1;
-    const UNROLLED: bool = false;
 
     fn constants() -> &'static [u64] {
         &BYTES

@@ -85,6 +85,7 @@ fn products_are_right_in_every_shape_and_across_tiles() {
     check_random_product(&mut random, 5, 251, 2100);
     check_random_product(&mut random, 255, 1, 333);
     check_random_product(&mut random, 6, 7, 33_001);
+    check_random_product(&mut random, 2, 2, 131_201);
 }
 
 #[test]
