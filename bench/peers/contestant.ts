@@ -1,4 +1,4 @@
-import { type ChildProcessByStdio, spawn } from 'node:child_process'
+import { type ChildProcessByStdio, spawn, spawnSync } from 'node:child_process'
 import { createInterface } from 'node:readline'
 import type { Readable, Writable } from 'node:stream'
 import { ignore } from '../../src/common/async.js'
@@ -11,6 +11,14 @@ export interface Program {
   /** Whether its parity bytes are meant to equal ours. */
   readonly sameCode: boolean
 }
+
+/** A prefix that keeps every contestant on one core, since each core of a shared host has its own neighbours. */
+function pinning(): string[] {
+  const core = /(\d+)\s*$/.exec(spawnSync('taskset', ['-cp', `${process.pid}`], { encoding: 'utf8' }).stdout ?? '')?.[1]
+  return core === undefined ? [] : ['taskset', '-c', core]
+}
+
+const PINNED = pinning()
 
 /**
  * A coder in a process of its own, idle between turns. It prints its version, and then answers each line with a line:
@@ -29,7 +37,8 @@ export class Coder {
   constructor(program: Program) {
     this.program = program
     const env = { ...process.env, ...program.env }
-    this.#child = spawn(program.command, program.args, { env, stdio: ['pipe', 'pipe', 'inherit'] })
+    const [command = '', ...args] = [...PINNED, program.command, ...program.args]
+    this.#child = spawn(command, args, { env, stdio: ['pipe', 'pipe', 'inherit'] })
     // A process that dies is reported where its answer is missed.
     this.#child.on('error', ignore).stdin.on('error', ignore)
     this.#lines = createInterface(this.#child.stdout)[Symbol.asyncIterator]()

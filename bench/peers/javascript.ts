@@ -1,5 +1,6 @@
 // tallystick or @ronomon/reed-solomon as a contestant. contestant.ts describes the lines that this reads and writes.
 import { createRequire } from 'node:module'
+import { performance } from 'node:perf_hooks'
 import { createInterface } from 'node:readline'
 import { promisify } from 'node:util'
 import { crc32 } from 'node:zlib'
