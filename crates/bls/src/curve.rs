@@ -220,3 +220,17 @@ impl Gt {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_members_of_the_target_group_decode() {
+        let miller = Miller::new(G1::generator(), &G2::generator());
+        assert!(Gt::decode(&miller.finish().encode()) == Some(miller.finish()));
+        for outsider in [Gt(miller.0).encode(), Gt::default().encode(), [0; GT_BYTES], [0xff; GT_BYTES]] {
+            assert!(Gt::decode(&outsider).is_none());
+        }
+    }
+}
