@@ -99,7 +99,8 @@ export class History {
     key: RevisionKey,
     outcome: { published: boolean; lacking: readonly number[]; whole?: readonly number[]; lease?: string },
   ): Promise<void> {
-    return this.#driver.transaction('write', async (sql) => {
+    // Losing the rest only sends a manifest again. Losing `whole` would blame a store that was repaired.
+    return this.#driver.transaction(outcome.whole?.length ? 'durable' : 'write', async (sql) => {
       if (outcome.lease) await sql('DELETE FROM leases WHERE id = ?', outcome.lease)
       const [row] = await sql<RevisionRow>(`SELECT published, incomplete FROM revisions WHERE ${BY_KEY}`, ...keyOf(key))
       if (!row) return

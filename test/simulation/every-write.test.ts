@@ -108,6 +108,15 @@ test('repair loses nothing, wherever it crashes', async () => {
   )
 })
 
+test('a store that repair has completed is not blamed again after a power cut', async () => {
+  const simulation = await populated('completed')
+  const [store] = simulation.stores
+  await simulation.vault.replace(0, store)
+  await simulation.boot({ ...simulation.image(), folder: simulation.machine.image((sizes) => sizes[0]) })
+  await simulation.open()
+  expect(await simulation.vault.audit()).toMatchObject({ ok: true })
+})
+
 test.each(['working', 'dead'])('replace of a %s store resumes, wherever it crashes', async (state) => {
   const simulation = await populated('replace')
   const [old] = simulation.stores
@@ -125,7 +134,7 @@ test.each(['working', 'dead'])('replace of a %s store resumes, wherever it crash
 })
 
 test.each(['lost', 'damaged', 'outdated'])(
-  'recover of a %s folder can be run again, wherever it crashes',
+  'recover of a folder that is %s can be run again, wherever it crashes',
   async (state) => {
     const simulation = await populated('recover')
     await simulation.close()

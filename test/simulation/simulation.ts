@@ -5,7 +5,7 @@ import { expect, vi } from 'vitest'
 import { Vault } from '../../src/index.js'
 import { closeContext, openContext } from '../../src/vault/context.js'
 import { piecesOf } from '../../src/vault/format/extents.js'
-import { segmentName } from '../../src/vault/format/objects.js'
+import { parseManifestName, segmentName } from '../../src/vault/format/objects.js'
 import { referencedObjects } from '../../src/vault/references.js'
 import { extentsOf, revisionOf } from '../../src/vault/revisions.js'
 import { seeded } from '../support/random.js'
@@ -208,14 +208,15 @@ export class Simulation {
     await closeContext(context)
     expect([...deadRows].filter(([, rows]) => rows.size > 0)).toEqual([])
     expect(used.filter((name) => name.startsWith('manifests/'))).toHaveLength(retained)
-    for (const store of this.stores)
-      expect(
-        disks
-          .get(store)
-          .files()
-          .map(({ name }) => name)
-          .sort(),
-      ).toEqual(used)
+    // gc leaves alone what the owner never made.
+    const isForged = (name) => /^manifests\/..\/\w/.test(name) && !parseManifestName(context.keys, name)
+    for (const store of this.stores) {
+      const names = disks
+        .get(store)
+        .files()
+        .map(({ name }) => name)
+      expect(names.filter((name) => !isForged(name)).sort()).toEqual(used)
+    }
     for (const { mountPoint } of disks.values()) expect(mountPoint.entries.size).toBe(0)
   }
 }
