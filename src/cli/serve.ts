@@ -12,8 +12,9 @@ import { parseCount, parseDuration, parseSize } from './arguments.js'
 import { action, EXIT, type Session, usageError } from './session.js'
 
 const MAX_FILE_BYTES = 1 << 20
-/** A log that nobody reads must not fill the memory. */
+/** A log that nobody reads must not fill the memory, or keep a stopped server from exiting. */
 const MAX_UNREAD_LOG_BYTES = 1 << 20
+const LAST_LINES_MS = 1000
 
 interface Flags {
   readonly tokenFile?: string
@@ -96,6 +97,7 @@ async function serveCommand(session: Session, location: string, flags: Flags): P
   log('stopping')
   await server.close()
   await store.close?.()
+  setTimeout(() => process.exit(), LAST_LINES_MS).unref()
   return session.signal.reason === 'SIGINT' ? EXIT.interrupted : EXIT.fine
 }
 

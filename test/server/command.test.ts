@@ -1,3 +1,4 @@
+import { once } from 'node:events'
 import { readdirSync, readFileSync, statSync } from 'node:fs'
 import { request } from 'node:http'
 import { join } from 'node:path'
@@ -68,6 +69,16 @@ test('a killed server keeps the old object and clears up, and a terminated one f
   await eventually(() => expect(server.lines.map(({ event }) => event)).toContain('stopping'))
   expect([await finish(), await stopped]).toEqual([204, 0])
   expect(readFileSync(join(server.root, 'marker'), 'utf8')).toBe('whole')
+})
+
+test('a log that nobody reads stops neither requests nor the exit', async () => {
+  const { child, stdout } = start(['serve', 'root', '--port', 0], { cwd: scratch(), env: { TALLYSTICK_TOKEN: TOKEN } })
+  await eventually(() => expect(stdout()).toContain('listening'))
+  child.stdout.pause()
+  const store = await open(`${JSON.parse(stdout()).url}?token-file=${fileWith(TOKEN)}`)
+  await Promise.all(Array.from({ length: 800 }, () => store.delete('x'.repeat(255))))
+  child.kill('SIGTERM')
+  expect(await once(child, 'exit')).toEqual(process.platform === 'win32' ? [null, 'SIGTERM'] : [0, null])
 })
 
 test.each([
