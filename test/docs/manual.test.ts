@@ -9,10 +9,17 @@ import { seeded } from '../support/random.js'
 import { scratch } from '../support/scratch.js'
 
 const ROOT = fileURLToPath(new URL('../..', import.meta.url))
-const PAGES = ['README.md', 'CONTRIBUTING.md', ...readdirSync(join(ROOT, 'docs')).filter((name) => name.endsWith('.md')).map((name) => `docs/${name}`)]
+const PAGES = [
+  'README.md',
+  'CONTRIBUTING.md',
+  ...readdirSync(join(ROOT, 'docs'))
+    .filter((name) => name.endsWith('.md'))
+    .map((name) => `docs/${name}`),
+]
 
 const textOf = (page) => readFileSync(join(ROOT, page), 'utf8')
-const blocksOf = (page, language) => [...textOf(page).matchAll(new RegExp(`^\`\`\`${language}\\n(.*?)^\`\`\``, 'gms'))].map(([, code]) => code)
+const blocksOf = (page, language) =>
+  [...textOf(page).matchAll(new RegExp(`^\`\`\`${language}\\n(.*?)^\`\`\``, 'gms'))].map(([, code]) => code)
 
 /** Runs a program in an empty folder that has the package and its command installed. */
 function runAsUser(command, args, files = {}) {
@@ -22,14 +29,20 @@ function runAsUser(command, args, files = {}) {
   if (command === 'bash') symlinkSync(BIN, join(cwd, 'node_modules', '.bin', 'tallystick'))
   for (const [name, content] of Object.entries(files)) writeFileSync(join(cwd, name), content)
   const PATH = [join(cwd, 'node_modules', '.bin'), process.env.PATH].join(delimiter)
-  return promisify(execFile)(command, args, { cwd, env: { ...process.env, PATH, INIT_CWD: cwd, TALLYSTICK_VAULT: join(cwd, 'the-vault') } })
+  return promisify(execFile)(command, args, {
+    cwd,
+    env: { ...process.env, PATH, INIT_CWD: cwd, TALLYSTICK_VAULT: join(cwd, 'the-vault') },
+  })
 }
 
 describe.each(PAGES)('%s', (page) => {
-  test.each(blocksOf(page, 'js').map((code, index) => [index + 1, code]))('JavaScript block %i runs', async (_, code) => {
-    expect(code).toContain('assert')
-    await runAsUser(process.execPath, ['example.mjs'], { 'example.mjs': code })
-  })
+  test.each(blocksOf(page, 'js').map((code, index) => [index + 1, code]))(
+    'JavaScript block %i runs',
+    async (_, code) => {
+      expect(code).toContain('assert')
+      await runAsUser(process.execPath, ['example.mjs'], { 'example.mjs': code })
+    },
+  )
 
   const script = process.platform === 'win32' ? '' : blocksOf(page, 'sh').join('')
   test.each(script ? [script] : [])('its shell blocks run in order', async () => {
@@ -41,13 +54,22 @@ describe.each(PAGES)('%s', (page) => {
       const target = path === '' ? page : join(dirname(page), path)
       expect(existsSync(join(ROOT, target)), target).toBe(true)
       if (anchor === undefined) continue
-      const headings = [...textOf(target).matchAll(/^#+ (.*)/gm)].map(([, title]) => title.toLowerCase().replace(/[^\w -]/g, '').replaceAll(' ', '-'))
+      const headings = [...textOf(target).matchAll(/^#+ (.*)/gm)].map(([, title]) =>
+        title
+          .toLowerCase()
+          .replace(/[^\w -]/g, '')
+          .replaceAll(' ', '-'),
+      )
       expect(headings).toContain(anchor)
     }
-    for (const [line] of blocksOf(page, 'shell').join('').replaceAll('\\\n', ' ').matchAll(/^tallystick [^#\n]*/gm)) {
+    for (const [line] of blocksOf(page, 'shell')
+      .join('')
+      .replaceAll('\\\n', ' ')
+      .matchAll(/^tallystick [^#\n]*/gm)) {
       const [command] = /^(?:robust )?[a-z]+/.exec(line.replace(/^tallystick (--vault \S+ )?/, ''))
       const { stdout } = await start([...command.split(' '), '--help']).done
-      for (const word of [`Usage: tallystick ${command}`, ...(line.match(/(?<= )--[a-z-]+/g) ?? [])]) expect(stdout).toContain(word)
+      for (const word of [`Usage: tallystick ${command}`, ...(line.match(/(?<= )--[a-z-]+/g) ?? [])])
+        expect(stdout).toContain(word)
     }
   })
 })
