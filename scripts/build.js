@@ -61,8 +61,21 @@ if (changedAt(['crates', 'Cargo.toml', 'Cargo.lock']) > changedAt(addons)) {
   runTool('@napi-rs/cli', 'napi', ['build', '--release', '--platform', '--no-js', ...places])
 }
 
-if (changedAt(['src', 'index.d.ts', 'tsconfig.json', 'tsconfig.build.json']) > changedAt(['dist'])) {
+if (changedAt(['src', 'index.d.ts', 'tsconfig.json', 'tsconfig.build.json']) > changedAt(['dist/cli'])) {
   rmSync('dist', { recursive: true, force: true })
   runTool('typescript', 'tsc', ['-p', 'tsconfig.build.json', '--noEmitOnError'])
-  if (existsSync('dist/cli/bin.cjs')) chmodSync('dist/cli/bin.cjs', 0o755)
+  const { buildSync } = await import('esbuild')
+  buildSync({
+    entryPoints: ['bin', 'entry-all', 'entry-list'].map((name) => `src/cli/${name}.ts`),
+    outdir: 'dist/cli',
+    outExtension: { '.js': '.cjs' },
+    bundle: true,
+    packages: 'external',
+    platform: 'node',
+    target: 'node20.19',
+    // The bundles lie as deep in dist/ as the modules that find the addon and package.json by a relative URL.
+    define: { 'import.meta.url': 'bundleUrl' },
+    banner: { js: "'use strict'\nconst bundleUrl = require('node:url').pathToFileURL(__filename).href" },
+  })
+  chmodSync('dist/cli/bin.cjs', 0o755)
 }

@@ -1,12 +1,10 @@
-import { createRequire } from 'node:module'
-import type * as Commander from 'commander'
+import { InvalidArgumentError } from 'commander'
 
 const SIZE_PREFIXES = 'kmgtp'
 const DURATION_UNITS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 }
 
 /** Commander shows this after the name of the argument, and the command exits as wrongly used. */
 function refuse(message: string): never {
-  const { InvalidArgumentError }: typeof Commander = createRequire(import.meta.url)('commander')
   throw new InvalidArgumentError(message)
 }
 

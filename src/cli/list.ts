@@ -1,6 +1,7 @@
 import type { Command } from 'commander'
 import { list } from '../vault/names.js'
 import type { FileInfo } from '../vault/reports.js'
+import { versions } from '../vault/revisions.js'
 import { formatSize } from './arguments.js'
 import { action, EXIT, type Session } from './session.js'
 
@@ -19,9 +20,8 @@ function listCommand(session: Session, prefix: string | undefined): Promise<numb
 
 function versionsCommand(session: Session, name: string): Promise<number> {
   return session.withVault(async (context) => {
-    // Loaded here, so that `ls` starts without it.
-    const versions = await (await import('../vault/revisions.js')).versions(context, name)
-    session.print({ ok: true, name, versions }, () => versions.map(line))
+    const retained = await versions(context, name)
+    session.print({ ok: true, name, versions: retained }, () => retained.map(line))
     return EXIT.fine
   })
 }

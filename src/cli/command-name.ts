@@ -1,0 +1,4 @@
+/** The command that some arguments ask for, before they are properly parsed. */
+export function commandIn(args: readonly string[]): string | undefined {
+  return args.find((arg, index) => !arg.startsWith('-') && !['--vault', '--timeout'].includes(args[index - 1] ?? ''))
+}
