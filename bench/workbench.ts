@@ -9,6 +9,10 @@ export const MiB: number = 2 ** 20
 export const GiB: number = 2 ** 30
 export const BIN: string = fileURLToPath(new URL('../dist/cli/bin.cjs', import.meta.url))
 
+// These slow the start of every Node process alike, which would flatter a ratio to `node -e 0`.
+delete process.env.NODE_EXTRA_CA_CERTS
+delete process.env.NODE_OPTIONS
+
 /** Runs a command to its end, and gives what it printed. */
 export function run(command: string, args: readonly string[], options: SpawnSyncOptions = {}): string {
   const { status, stdout, stderr, error } = spawnSync(command, args, { maxBuffer: GiB, ...options })

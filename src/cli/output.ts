@@ -3,6 +3,7 @@ import { type FileHandle, link, lstat, open, rename, rm, stat } from 'node:fs/pr
 import { dirname, join } from 'node:path'
 import { abortable, ignore } from '../common/async.js'
 import { codeOf, messageOf, TallystickError } from '../common/errors.js'
+import { writeAll } from '../common/files.js'
 import { quote } from '../common/text.js'
 import type { Attributes } from '../vault/format/manifest.js'
 import { type Session, usageError } from './session.js'
@@ -27,7 +28,7 @@ export function exists(path: string): Promise<boolean> {
 async function copyInto(file: FileHandle, chunks: AsyncIterable<Uint8Array>): Promise<number> {
   let bytes = 0
   for await (const chunk of chunks) {
-    for (let done = 0; done < chunk.length; ) done += (await file.write(chunk, done)).bytesWritten
+    await writeAll(file, chunk)
     bytes += chunk.length
   }
   return bytes

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto'
 import { closeSync, fstatSync, openSync, readSync } from 'node:fs'
-import { mkdir, open, rename, rm } from 'node:fs/promises'
+import { type FileHandle, mkdir, open, rename, rm } from 'node:fs/promises'
 import { dirname } from 'node:path'
 import { ignore } from './async.js'
 import { TallystickError } from './errors.js'
@@ -26,12 +26,22 @@ export async function makeFolder(path: string, mode?: number): Promise<void> {
   }
 }
 
+/** Linux caches a larger write in huge pages, which can cost three times as much to get, most of all in a VM. */
+const WRITE_BYTES = 512 << 10
+
+/** Writes all of `data` at the file's position. */
+export async function writeAll(file: FileHandle, data: Uint8Array): Promise<void> {
+  for (let done = 0; done < data.length; ) {
+    done += (await file.write(data, done, Math.min(WRITE_BYTES, data.length - done))).bytesWritten
+  }
+}
+
 /** Writes and syncs `temporary`, then renames it to `path`. The caller syncs the folder. */
 export async function writeThenRename(temporary: string, path: string, data: Uint8Array, mode?: number): Promise<void> {
   const file = await open(temporary, 'wx', mode)
   try {
     try {
-      for (let done = 0; done < data.length; ) done += (await file.write(data, done)).bytesWritten
+      await writeAll(file, data)
       await file.datasync()
     } finally {
       await file.close()
@@ -49,8 +59,11 @@ export async function writePrivateFile(path: string, data: Uint8Array | string):
   await syncFolder(dirname(path))
 }
 
-/** Reads a small text file, however an editor saved it. `what` opens the messages: 'The key file "x"'. */
-export function readTextFile(path: string, what: string, maxBytes: number): string {
+/**
+ * Reads a small text file, however an editor saved it. `what` opens the messages: 'The key file "x"'. Unless `fatal`,
+ * bytes of a legacy code page become U+FFFD, which suits a file in which only comments may hold them.
+ */
+export function readTextFile(path: string, what: string, maxBytes: number, fatal = true): string {
   const fd = openSync(path, 'r')
   try {
     const stat = fstatSync(fd)
@@ -60,7 +73,7 @@ export function readTextFile(path: string, what: string, maxBytes: number): stri
       got = readSync(fd, bytes, length, bytes.length - length, null)
     }
     if (length > maxBytes) throw new TallystickError('MALFORMED', `${what} is larger than ${maxBytes} bytes.`)
-    return decodeText(bytes.subarray(0, length), what)
+    return decodeText(bytes.subarray(0, length), what, fatal)
   } finally {
     closeSync(fd)
   }

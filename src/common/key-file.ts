@@ -23,7 +23,7 @@ export function readKeyFile(path: string): Uint8Array {
   const what = `The key file ${quote(path)}`
   let text: string
   try {
-    text = readTextFile(path, what, MAX_BYTES)
+    text = readTextFile(path, what, MAX_BYTES, false)
   } catch (cause) {
     const reason = codeOf(cause) === 'ENOENT' ? `${what} is missing.` : `${what} cannot be read: ${messageOf(cause)}`
     const message = cause instanceof TallystickError ? cause.message : reason

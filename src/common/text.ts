@@ -25,9 +25,9 @@ function encodingOf(bytes: Uint8Array): string {
 }
 
 /** The text of a file that a person may have saved again: UTF-8 or UTF-16, any line ends, stray blank lines. */
-export function decodeText(bytes: Uint8Array, what: string): string {
+export function decodeText(bytes: Uint8Array, what: string, fatal = true): string {
   try {
-    const text = new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes)
+    const text = new TextDecoder(encodingOf(bytes), { fatal }).decode(bytes)
     return text.replace(/\r\n?/g, '\n').trim()
   } catch (cause) {
     throw new TallystickError('MALFORMED', `${what} is not UTF-8 or UTF-16 text. Save it as UTF-8.`, { cause })

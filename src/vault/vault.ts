@@ -30,19 +30,33 @@ function closed(): TallystickError {
   return new TallystickError('CLOSED', 'The vault is closed. Open it again with Vault.open.')
 }
 
-/** The caller's options, with a signal of our own that any number of store calls may listen to. */
-function checkOptions<T extends CallOptions>(options: T | undefined): T {
+function checkOptions<T extends object>(options: T | undefined): T {
   if (options === undefined) return {} as T
   if (typeof options !== 'object' || options === null) throw invalid('options', 'an object', options)
-  const { signal, onProgress } = options
-  if (onProgress !== undefined && typeof onProgress !== 'function')
-    throw invalid('onProgress', 'a function', onProgress)
-  if (signal === undefined) return options
-  if (!(signal instanceof AbortSignal)) throw invalid('signal', 'an AbortSignal', signal)
+  for (const name of ['onProgress', 'onFault']) {
+    const callback: unknown = Reflect.get(options, name)
+    if (callback !== undefined && typeof callback !== 'function') throw invalid(name, 'a function', callback)
+  }
+  return options
+}
+
+/** Makes `own`, which any number of store calls may listen to, follow the caller's signal. Gives the way to stop that. */
+function follow(signal: AbortSignal | undefined, own: AbortController): () => void {
+  if (signal !== undefined && !(signal instanceof AbortSignal)) throw invalid('signal', 'an AbortSignal', signal)
   throwIfAborted(signal)
-  const own = AbortSignal.any([signal])
-  setMaxListeners(0, own)
-  return { ...options, signal: own }
+  setMaxListeners(0, own.signal)
+  // Not AbortSignal.any, which lets Node 20 collect a timeout's signal before it fires.
+  const abort = (): void => own.abort(signal?.reason)
+  signal?.addEventListener('abort', abort)
+  return () => signal?.removeEventListener('abort', abort)
+}
+
+async function withOptions<O extends CallOptions, T>(given: O | undefined, work: (own: O) => Promise<T>): Promise<T> {
+  const options = checkOptions(given)
+  if (options.signal === undefined) return work(options)
+  const own = new AbortController()
+  const unfollow = follow(options.signal, own)
+  return work({ ...options, signal: own.signal }).finally(unfollow)
 }
 
 /** Files spread over n stores, of which any m restore them. Any number of processes may have one vault open. */
@@ -58,12 +72,12 @@ export class Vault {
 
   /** Makes a vault in `folder`, with a new key in its file `key`, and opens it. */
   static async create(folder: string, options: CreateOptions = {}): Promise<Vault> {
-    await createVault(folder, checkOptions<CreateOptions & CallOptions>(options)).catch(asTallystickError)
+    await createVault(folder, checkOptions(options)).catch(asTallystickError)
     return Vault.open(folder, options)
   }
 
   static async open(folder: string, options: OpenOptions = {}): Promise<Vault> {
-    const context = await openContext(folder, checkOptions<OpenOptions & CallOptions>(options)).catch(asTallystickError)
+    const context = await openContext(folder, checkOptions(options)).catch(asTallystickError)
     try {
       placesOf(context)
       return new Vault(context)
@@ -75,7 +89,7 @@ export class Vault {
 
   /** Rebuilds a lost, damaged or outdated vault folder from its key and any m stores. Then `Vault.open` opens it. */
   static async recover(folder: string, options: RecoverOptions): Promise<RecoverReport> {
-    return recover(folder, checkOptions(options)).catch(asTallystickError)
+    return withOptions(options, (own) => recover(folder, own)).catch(asTallystickError)
   }
 
   put(name: string, data: Source, options?: PutOptions): Promise<WriteResult> {
@@ -90,7 +104,7 @@ export class Vault {
   /** Every byte that it gives is authentic. If the rest cannot be restored, it ends with an error. */
   stream(name: string, options?: ReadOptions): Readable {
     const stop = new AbortController()
-    const stream = Readable.from(this.#copies(name, options, stop.signal), { objectMode: false })
+    const stream = Readable.from(this.#copies(name, options, stop), { objectMode: false })
     const destroy = stream._destroy.bind(stream)
     // The generator can only be ended between chunks, so whatever it waits for is aborted first.
     stream._destroy = (error, callback) => {
@@ -194,7 +208,7 @@ export class Vault {
     work: (context: Context, own: O) => Promise<T>,
   ): Promise<T> {
     if (this.#closing) throw closed()
-    const call = work(this.#context, checkOptions(options))
+    const call = withOptions(options, (own) => work(this.#context, own))
     this.#calls.add(call)
     try {
       return await call
@@ -204,14 +218,17 @@ export class Vault {
   }
 
   /** The reader's buffers are reused, so a stream gives copies. */
-  async *#copies(name: string, options: ReadOptions | undefined, stop: AbortSignal): AsyncGenerator<Buffer> {
+  async *#copies(name: string, options: ReadOptions | undefined, stop: AbortController): AsyncGenerator<Buffer> {
     if (this.#closing) throw closed()
-    const own = checkOptions(options)
-    const { signal } = checkOptions({ signal: AbortSignal.any(own.signal ? [own.signal, stop] : [stop]) })
-    for await (const chunk of readChunks(this.#context, name, { ...own, signal })) {
-      for (let start = 0; start < chunk.length; start += STREAM_CHUNK_BYTES) {
-        yield Buffer.from(chunk.subarray(start, start + STREAM_CHUNK_BYTES))
+    const unfollow = follow(checkOptions(options).signal, stop)
+    try {
+      for await (const chunk of readChunks(this.#context, name, { ...options, signal: stop.signal })) {
+        for (let start = 0; start < chunk.length; start += STREAM_CHUNK_BYTES) {
+          yield Buffer.from(chunk.subarray(start, start + STREAM_CHUNK_BYTES))
+        }
       }
+    } finally {
+      unfollow()
     }
   }
 }

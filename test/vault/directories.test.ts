@@ -176,6 +176,13 @@ describe("the owner's files", () => {
     expectBytes(await (await opened(folder)).get('f'), data)
   })
 
+  test('a key typed in from paper works, with a note in any code page', async () => {
+    const { folder } = await closedVault()
+    const digits = /:(\w{64})/.exec(readFileSync(join(folder, 'key'), 'utf8'))[1].toUpperCase()
+    writeFileSync(join(folder, 'key'), `# clé\nTALLYSTICK-KEY-1:\n${digits.replace(/.{8}/g, '$& ')}`, 'latin1')
+    expectBytes(await (await opened(folder)).get('f'), data)
+  })
+
   const edit = (from, to) => (path) => writeFileSync(path, readFileSync(path, 'utf8').replace(from, to))
   test.each([
     ['key', 'of another vault', edit(/:[0-9a-f]+/, `:${'ab'.repeat(32)}`), 'WRONG_KEY', /not this vault's/],
