@@ -7,7 +7,7 @@ import { gc } from '../../src/vault/gc.js'
 import { put } from '../../src/vault/put.js'
 import { seeded } from '../support/random.js'
 import { scratch } from '../support/scratch.js'
-import { expectBytes, failsWith, memoryVault, named, TestStore } from '../support/vault.js'
+import { expectBytes, failsWith, memoryVault, TestStore } from '../support/vault.js'
 
 const { bytes } = seeded('races')
 const [ONE, TWO] = [bytes(200_000), bytes(100)]
@@ -82,7 +82,7 @@ test('an edit that begins during a replace does not forget what the new store la
     spare.comeBack()
   })
   await append(context, 'file', TWO)
-  expect(named(await vault.status())).toEqual([2])
+  expect(await context.catalog.file(context.keys.fileId('file'))).toMatchObject({ revisions: [{ incomplete: [2] }] })
 })
 
 test('replace copies manifests last, so that recover can tell a half-filled store', async () => {

@@ -1,7 +1,7 @@
 import { cpSync } from 'node:fs'
 import { join } from 'node:path'
 import { expect, test } from 'vitest'
-import { Vault } from '../../src/index.js'
+import { TallystickError, Vault } from '../../src/index.js'
 import { closeContext, openContext } from '../../src/vault/context.js'
 import { seeded } from '../support/random.js'
 import { scratch } from '../support/scratch.js'
@@ -60,6 +60,18 @@ test('gc removes the manifest of such a commit', async () => {
   expect(await made.vault.gc()).toMatchObject({ ok: true })
   expectBytes(await made.vault.get('file'), ONE)
   expect((await recovered(made)).report).toMatchObject({ ok: true })
+})
+
+test('gc keeps the version that recover would find until its successor is on the stores', async () => {
+  const made = await memoryVault()
+  await made.vault.put('file', ONE)
+  const full = new TallystickError('STORE_FULL', 'No space left.')
+  for (const store of made.stores) {
+    store.before = (method, name) => method === 'write' && name.startsWith('manifests/') && Promise.reject(full)
+  }
+  await failsWith(made.vault.put('file', TWO, { overwrite }), 'MANIFEST_PENDING')
+  await made.vault.gc()
+  expectBytes(await (await recovered(made)).vault.get('file'), ONE)
 })
 
 test('what is left of a file is recovered when it has no other version', async () => {

@@ -35,6 +35,7 @@ const WEIGHTS = {
   restoreBackup: 2,
   fillEveryDisk: 2,
   race: 4,
+  slowRead: 2,
   fragment: 1,
 }
 
@@ -54,6 +55,7 @@ export class RandomRun extends Simulation {
   async run(steps) {
     const menu = Object.entries(WEIGHTS).flatMap(([step, weight]) => Array(weight).fill(step))
     await this.create()
+    await this.backUp()
     for (let count = 0; count < steps; count++) {
       const step = this.random.pick(menu)
       this.log.push(`${count}: ${step}`)
@@ -218,6 +220,20 @@ export class RandomRun extends Simulation {
     await this.vault.gc()
     await this.verify()
     await this.heal()
+  }
+
+  /** A file is removed and collected while a reader is at its beginning. */
+  async slowRead() {
+    await this.heal()
+    const bytes = this.random.bytes(8 * this.shape.segmentRows * this.rowBytes)
+    await this.vault.put('slow', bytes)
+    const chunks = []
+    for await (const chunk of this.vault.stream('slow')) {
+      if (chunks.push(chunk) > 1) continue
+      await this.vault.remove('slow')
+      await this.vault.gc()
+    }
+    expectBytes(Buffer.concat(chunks), bytes)
   }
 
   /** Writers, readers, audits and two gcs at once. */
