@@ -69,14 +69,17 @@ export async function writeMarker(store: Store, marker: Uint8Array): Promise<voi
   }
 }
 
-/** Gives every store its marker, or leaves none with one. */
-async function claimStores(keys: Keys, settings: Settings, stores: readonly Store[]): Promise<void> {
+/** Throws unless every store is free. A marker under `earlier` was left by an interrupted creation, and is removed. */
+async function clearStores(earlier: Keys, stores: readonly Store[]): Promise<void> {
   for (const store of stores) {
-    const identity = await identify(keys, store)
-    // A marker under this key was left by an interrupted creation.
+    const identity = await identify(earlier, store)
     if (identity.state === 'online') await store.delete(MARKER)
     else if (identity.state !== 'unmarked') throw cannotClaim(store.location, identity)
   }
+}
+
+/** Gives every store its marker, or leaves none with one. */
+async function claimStores(keys: Keys, settings: Settings, stores: readonly Store[]): Promise<void> {
   const claimed: Store[] = []
   try {
     for (const [column, store] of stores.entries()) {
@@ -120,7 +123,9 @@ export async function createVault(path: string, options: CreateOptions): Promise
   if (has(KEY_FILE) || (!resuming && (has(SETTINGS_FILE) || has(CATALOG_FILE)))) {
     throw new TallystickError('ALREADY_EXISTS', `There is already a vault at ${quote(folder)}. Choose another folder.`)
   }
-  const key = resuming ? readKeyFile(join(folder, NEW_KEY_FILE)) : newKey()
+  // Never the earlier attempt's key. A store may have kept a marker from that attempt, which may have had another shape,
+  // and `recover` believes the shape in any authentic marker.
+  const key = newKey()
   const keys = new Keys(key)
   const places = new Places(folder, keys, options)
   try {
@@ -130,6 +135,7 @@ export async function createVault(path: string, options: CreateOptions): Promise
     const settings = settingsFor(keys, saved, options)
     const stores = await Promise.all(saved.map(async (location) => (await places.open(location)).store))
 
+    await clearStores(resuming ? new Keys(readKeyFile(join(folder, NEW_KEY_FILE))) : keys, stores)
     await makeFolder(folder, 0o700)
     await writeKeyFile(join(folder, NEW_KEY_FILE), key)
     for (const suffix of ['', '-wal', '-shm']) await rm(join(folder, CATALOG_FILE + suffix), { force: true })
