@@ -31,17 +31,19 @@ async function atEveryWrite(simulation, kinds, trial: (crash: Crash) => Promise<
   await simulation.close()
   const { files, stores, honest } = simulation
   const image = simulation.image()
-  for (const kind of kinds) {
-    let after = 0
-    for (let cutShort = true; cutShort; after++) {
+  // In the quick run the kinds of crash take turns at the writes.
+  const stride = LONG ? 1 : kinds.length
+  for (const [index, kind] of kinds.entries()) {
+    let after = index % stride
+    for (let cutShort = true; cutShort; after += stride) {
       await simulation.boot(image)
       Object.assign(simulation, { files: new Map(files), stores, honest: new Set(honest) })
       simulation.machine.spentRounds.clear()
       try {
         ;({ cutShort } = await trial({ kind, after }))
         simulation.expectHonestUnnamed(await simulation.vault.audit())
-        // The dearer checks follow every crash in the long run, and every fifth in the quick one.
-        if (!LONG && cutShort && after % 5 !== 4) continue
+        // The dearer checks follow every crash in the long run, and every seventh in the quick one.
+        if (!LONG && cutShort && after % 7 !== 6) continue
         await simulation.heal()
         await simulation.expectTidyAfterGc()
         await simulation.verify()

@@ -37,6 +37,14 @@ vi.mock('../../src/common/process.js', () => ({
   hasEnded: (name) => name !== `0-${world.process}`,
 }))
 
+// The owner's disk never fills up here, and a new reserve at every boot would be most of the work.
+vi.mock('../../src/catalog/reserve.js', () => ({
+  Reserve: class {
+    fill = () => true
+    release = () => false
+  },
+}))
+
 vi.mock('../../src/kernels/addon.js', async (original) => {
   const { addon } = await original()
   const inTurn = (job) =>
