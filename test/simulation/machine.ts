@@ -36,9 +36,7 @@ export class Machine {
 
   /** The folder as a crash would leave it. `choose` picks one of the states that the log may be left in. */
   image(choose = (sizes) => sizes.at(-1)) {
-    const names = existsSync(this.folder)
-      ? readdirSync(this.folder).filter((name) => !name.endsWith('-shm'))
-      : []
+    const names = existsSync(this.folder) ? readdirSync(this.folder).filter((name) => !name.endsWith('-shm')) : []
     const files = new Map(names.map((name) => [name, readFileSync(join(this.folder, name))]))
     if (files.has(LOG)) files.set(LOG, files.get(LOG).subarray(0, choose(this.#logSizes)))
     return files
