@@ -106,9 +106,15 @@ export interface MaskSum {
 
 /**
  * Reads `counts[i]` blocks from `paths[i]`, taking their offsets from `offsets` in order. Blocks past the end of a
- * file are skipped. Gives each file's size, or -1 if it is absent, or -2 if it is unreadable.
+ * file are skipped. Gives each file's size, as `readRange` does.
  */
 export declare function readBlocks(paths: Array<string>, counts: Array<number>, offsets: Array<number>, blockBytes: number, output: Uint8Array): Promise<number[]>
+
+/**
+ * Fills `output` from `offset`, as far as the file goes. Gives its size: -1 if it is absent, -2 if it is unreadable,
+ * and -3 if access is denied.
+ */
+export declare function readRange(path: string, offset: number, output: Uint8Array): Promise<number>
 
 /** Adds blocks to the parity of their groups. */
 export declare function robustAdd(parity: Uint8Array, places: Uint32Array, height: number, slots: Uint8Array, groups: Uint32Array, columns: Uint8Array): Promise<void>

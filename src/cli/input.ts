@@ -1,12 +1,12 @@
-import { fstatSync } from 'node:fs'
+import { fstatSync, readSync } from 'node:fs'
 import { type FileHandle, open } from 'node:fs/promises'
-import { ignore } from '../common/async.js'
 import { codeOf, messageOf, TallystickError } from '../common/errors.js'
 import { quote } from '../common/text.js'
 import type { Attributes } from '../vault/format/manifest.js'
 import { type Session, usageError } from './session.js'
 
-const CHUNK_BYTES = 2 << 20
+const CHUNK_BYTES = 256 << 10
+const CHUNKS_IN_A_TURN = 8
 
 /** A file or standard input, open for one pass. */
 export interface Input {
@@ -23,20 +23,16 @@ export function cannotRead(path: string, cause: unknown): TallystickError {
   return new TallystickError('IO', `${quote(path)} cannot be read: ${messageOf(cause)}.`, { cause })
 }
 
-/** Reads into one buffer while the other is in use. */
-async function* readAhead(file: FileHandle, path: string, bufferBytes: number): AsyncGenerator<Uint8Array> {
-  const read = (buffer: Uint8Array): Promise<{ buffer: Uint8Array; bytesRead: number }> => {
-    const reading = file.read(buffer, 0, buffer.length, null).catch((error) => Promise.reject(cannotRead(path, error)))
-    reading.catch(ignore)
-    return reading
-  }
-  let spare: Uint8Array = Buffer.allocUnsafeSlow(bufferBytes)
-  for (let next = read(Buffer.allocUnsafeSlow(bufferBytes)); ; ) {
-    const { buffer, bytesRead } = await next
-    if (bytesRead === 0) return
-    next = read(spare)
-    spare = buffer
-    yield buffer.subarray(0, bytesRead)
+/** Reads a regular file from this thread, into a buffer small enough to stay in cache. A pipe could block it for ever. */
+async function* chunksOfFile(file: FileHandle, path: string, size: number | undefined): AsyncGenerator<Uint8Array> {
+  const buffer = Buffer.allocUnsafeSlow(Math.min(CHUNK_BYTES, Math.max(4096, size ?? CHUNK_BYTES)))
+  const read = async (): Promise<number> =>
+    size === undefined ? (await file.read(buffer)).bytesRead : readSync(file.fd, buffer)
+  for (let chunks = 1; ; chunks++) {
+    const length = await read().catch((error) => Promise.reject(cannotRead(path, error)))
+    if (length === 0) return
+    yield buffer.subarray(0, length)
+    if (chunks % CHUNKS_IN_A_TURN === 0) await new Promise(setImmediate)
   }
 }
 
@@ -52,12 +48,12 @@ export async function withInput<T>(session: Session, path: string, work: (input:
     const before = await file.stat()
     if (before.isDirectory()) throw usageError(`${quote(path)} is a folder, and this takes a file.`)
     if (!before.isFile())
-      return await work({ chunks: readAhead(file, path, CHUNK_BYTES), size: undefined, attributes: {} })
+      return await work({ chunks: chunksOfFile(file, path, undefined), size: undefined, attributes: {} })
     const attributes = {
       mode: before.mode & 0o777,
       modifiedMs: before.mtimeMs >= 0 ? Math.floor(before.mtimeMs) : undefined,
     }
-    const chunks = readAhead(file, path, Math.min(CHUNK_BYTES, Math.max(4096, before.size)))
+    const chunks = chunksOfFile(file, path, before.size)
     const result = await work({ chunks, size: before.size, attributes })
     const after = await file.stat()
     if (after.size !== before.size || after.mtimeMs !== before.mtimeMs)

@@ -1,12 +1,15 @@
 import { randomBytes } from 'node:crypto'
+import { writeSync } from 'node:fs'
 import { type FileHandle, link, lstat, open, rename, rm, stat } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { abortable, ignore } from '../common/async.js'
 import { codeOf, messageOf, TallystickError } from '../common/errors.js'
-import { writeAll } from '../common/files.js'
+import { WRITE_BYTES, writeAll } from '../common/files.js'
 import { quote } from '../common/text.js'
 import type { Attributes } from '../vault/format/manifest.js'
 import { type Session, usageError } from './session.js'
+
+const PIECES_IN_A_TURN = 4
 
 export interface OutputOptions {
   /** Replaces a file that is there. */
@@ -25,27 +28,32 @@ export function exists(path: string): Promise<boolean> {
   return lstat(path).then(Boolean, () => false)
 }
 
-async function copyInto(file: FileHandle, chunks: AsyncIterable<Uint8Array>): Promise<number> {
+async function copyInto(
+  chunks: AsyncIterable<Uint8Array>,
+  write: (chunk: Uint8Array) => Promise<void>,
+): Promise<number> {
   let bytes = 0
   for await (const chunk of chunks) {
-    await writeAll(file, chunk)
+    await write(chunk)
     bytes += chunk.length
   }
   return bytes
 }
 
+/** Writes from this thread, which is otherwise idle, and takes a third less time than waking another for each piece. */
+async function writeHere({ fd }: FileHandle, chunk: Uint8Array): Promise<void> {
+  for (let done = 0, pieces = 1; done < chunk.length; pieces++) {
+    done += writeSync(fd, chunk, done, Math.min(WRITE_BYTES, chunk.length - done))
+    if (pieces % PIECES_IN_A_TURN === 0) await new Promise(setImmediate)
+  }
+}
+
 async function toStandardOutput(session: Session, chunks: AsyncIterable<Uint8Array>): Promise<number> {
   if (session.json) throw usageError('With --json, standard output is for JSON alone. Give a file to write to.')
-  let bytes = 0
-  for await (const chunk of chunks) {
-    // The chunk's buffer is reused, so it must have left before the next is asked for. Failure aborts the session.
-    await abortable(
-      new Promise((resolve) => process.stdout.write(chunk, (error) => error || resolve(0))),
-      session.signal,
-    )
-    bytes += chunk.length
-  }
-  return bytes
+  // A chunk's buffer is reused, so it must have left before the next is asked for. Failure aborts the session.
+  return copyInto(chunks, (chunk) =>
+    abortable(new Promise((resolve) => process.stdout.write(chunk, (error) => error || resolve())), session.signal),
+  )
 }
 
 /** Gives the finished file its name, without replacing one that has appeared meanwhile unless that was asked for. */
@@ -74,7 +82,7 @@ async function toFile(path: string, chunks: AsyncIterable<Uint8Array>, options: 
     const file = await open(temporary, 'wx', mode)
     let bytes: number
     try {
-      bytes = await copyInto(file, all())
+      bytes = await copyInto(all(), (chunk) => writeHere(file, chunk))
       if (modifiedMs !== undefined) await file.utimes(new Date(), new Date(modifiedMs)).catch(ignore)
       // Otherwise a power cut could leave neither the old file nor the new.
       if (replacing) await file.sync()
@@ -104,7 +112,7 @@ export async function writeOutput(
     if (!target || target.isFile()) return await toFile(path, chunks, options)
     if (target.isBlockDevice() && !options.force) throw outputExists(path)
     const device = await open(path, 'w')
-    return await copyInto(device, chunks).finally(() => device.close())
+    return await copyInto(chunks, (chunk) => writeAll(device, chunk)).finally(() => device.close())
   } catch (cause) {
     if (cause instanceof TallystickError || codeOf(cause) === undefined) throw cause
     const reason = codeOf(cause) === 'ENOENT' ? 'its folder does not exist' : messageOf(cause)

@@ -27,7 +27,7 @@ export async function makeFolder(path: string, mode?: number): Promise<void> {
 }
 
 /** Linux caches a larger write in huge pages, which can cost three times as much to get, most of all in a VM. */
-const WRITE_BYTES = 512 << 10
+export const WRITE_BYTES: number = 512 << 10
 
 /** Writes all of `data` at the file's position. */
 export async function writeAll(file: FileHandle, data: Uint8Array): Promise<void> {

@@ -1,13 +1,12 @@
 import { randomBytes } from 'node:crypto'
-import { constants } from 'node:fs'
 import { access, mkdir, open, opendir, rename, rm, stat, unlink } from 'node:fs/promises'
 import { dirname, join, resolve } from 'node:path'
 import { ignore, Limiter, mapAhead } from '../common/async.js'
-import { checkInteger } from '../common/check.js'
+import { checkBytes, checkInteger } from '../common/check.js'
 import { codeOf, type ErrorCode, messageOf, TallystickError, throwIfAborted } from '../common/errors.js'
 import { makeFolder, syncFolder, writeThenRename } from '../common/files.js'
 import { hasEnded, processName } from '../common/process.js'
-import { readBlocks } from '../kernels/files.js'
+import { readBlocks, readRange } from '../kernels/files.js'
 import {
   type BlockReads,
   checkObjectName,
@@ -92,24 +91,10 @@ export class DirectoryStore implements Store {
   async read(name: string, offset: number, into: Uint8Array, options?: StoreOptions): Promise<number | undefined> {
     const path = this.#pathOf(name)
     checkInteger('offset', offset)
-    return this.#call(options, async () => {
-      // Without O_NONBLOCK, opening a pipe would wait for ever.
-      const file = await open(path, constants.O_RDONLY | (constants.O_NONBLOCK ?? 0)).catch(absentIsFine)
-      if (!file) return undefined
-      try {
-        const info = await file.stat()
-        if (!info.isFile()) throw new TallystickError('STORE_FAULT', `${path} is not a regular file.`)
-        const wanted = Math.min(into.length, info.size - offset)
-        for (let done = 0; done < wanted; ) {
-          const { bytesRead } = await file.read(into, done, wanted - done, offset + done)
-          if (bytesRead === 0) return offset + done
-          done += bytesRead
-        }
-        return info.size
-      } finally {
-        await file.close()
-      }
-    })
+    checkBytes('into', into)
+    const size = await this.#call(options, () => readRange(path, offset, into))
+    if (size === 'unreadable') throw new TallystickError('STORE_FAULT', `${path} is unreadable, or not a regular file.`)
+    return size === 'missing' ? undefined : size
   }
 
   async *list(prefix: string, options?: StoreOptions): AsyncIterable<StoredObject> {

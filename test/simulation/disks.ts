@@ -99,25 +99,17 @@ function handleOf(path, disk, node) {
     call(() => {
       node.synced = isFolder(node) ? new Map(node.entries) : node.data
     }, isFolder(node))
-  const write = (data, from) => {
-    const part = data.subarray(from, from + Math.min(data.length, disk.freeBytes))
+  const write = (data, from, length) => {
+    const part = data.subarray(from, from + Math.min(length, disk.freeBytes))
     if (part.length === 0) fail('ENOSPC', path)
     disk.freeBytes -= part.length
     node.data = Buffer.concat([node.data, part])
     return { bytesWritten: part.length }
   }
-  const read = (into, start, length, position) => {
-    if (node.unreadable) fail('EIO', path)
-    const part = node.data.subarray(position, position + length)
-    into.set(part, start)
-    return { bytesRead: part.length }
-  }
   return {
     sync,
     datasync: sync,
-    write: (data, from = 0) => call(() => write(data, from)),
-    read: (...args) => call(() => read(...args)),
-    stat: async () => statOf(node),
+    write: (...args) => call(() => write(...args)),
     close: async () => {},
   }
 }
@@ -153,6 +145,19 @@ export const calls = {
     source.folder.entries.delete(source.name)
   },
   opendir: (path) => [...existing(path).entries].map(([name, node]) => ({ name, isDirectory: () => isFolder(node) })),
+}
+
+/** The addon's `readRange`. */
+export function readRange(path, offset, output) {
+  try {
+    const { data, unreadable } = existing(path)
+    if (unreadable) return -2
+    output.set(data.subarray(offset, offset + output.length))
+    return data.length
+  } catch (error) {
+    if (error.code === 'ENOENT') return -1
+    throw error
+  }
 }
 
 /** The addon's `readBlocks`. */

@@ -1,6 +1,6 @@
 // Puts the real vault, catalog and directory store into the simulated world. Import it before any of them.
 import { vi } from 'vitest'
-import { calls, isSimulated, readBlocks } from './disks.js'
+import { calls, isSimulated, readBlocks, readRange } from './disks.js'
 import { world } from './world.js'
 
 vi.mock('node:fs/promises', async (original) => {
@@ -61,6 +61,7 @@ vi.mock('../../src/kernels/addon.js', async (original) => {
     addon: {
       ...addon,
       ...Object.fromEntries(functions.map(([name, job]) => [name, inTurn(job)])),
+      readRange: (...args) => world.call(() => readRange(...args)),
       readBlocks: (...args) => world.call(() => readBlocks(...args)),
     },
   }

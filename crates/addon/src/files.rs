@@ -1,10 +1,10 @@
-//! Scattered reads from local files. One job replaces hundreds of trips through libuv's queue.
+//! Reads from local files. One job replaces many trips through libuv's queue, each of which wakes two threads.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom};
 
-use napi::Result;
 use napi::bindgen_prelude::{AsyncTask, Uint8Array};
+use napi::{Error, Result};
 use napi_derive::napi;
 
 use crate::edge::{ensure, whole, writable_one};
@@ -12,25 +12,52 @@ use crate::job::{Job, spawn};
 
 const ABSENT: f64 = -1.0;
 const UNREADABLE: f64 = -2.0;
+const DENIED: f64 = -3.0;
 
-fn read_file(path: &str, offsets: &[u64], block_bytes: usize, output: &mut [u8]) -> io::Result<u64> {
-    // Opening a pipe would wait for ever.
-    let metadata = fs::metadata(path)?;
-    if !metadata.is_file() {
-        return Err(ErrorKind::InvalidData.into());
-    }
-    let mut file = File::open(path)?;
-    for (&offset, block) in offsets.iter().zip(output.chunks_exact_mut(block_bytes)) {
-        if offset + block_bytes as u64 <= metadata.len() {
-            file.seek(SeekFrom::Start(offset))?;
-            file.read_exact(block)?;
+/// A bad sector or a failed checksum: ERROR_CRC and ERROR_FILE_CORRUPT; or EIO, and Linux's EBADMSG and EUCLEAN.
+const MEDIA_ERRORS: &[i32] = if cfg!(windows) { &[23, 1392] } else { &[5, 74, 117] };
+
+/// Opens a file and lets `read` use it, knowing its size. A failure that is not this file's own is an error.
+fn with_file(path: &str, read: impl FnOnce(&mut File, u64) -> io::Result<()>) -> Result<f64> {
+    let attempt = || {
+        // Opening a pipe would wait for ever.
+        if !fs::metadata(path)?.is_file() {
+            return Err(ErrorKind::InvalidData.into());
         }
-    }
-    Ok(metadata.len())
+        let mut file = File::open(path)?;
+        let size = file.metadata()?.len();
+        read(&mut file, size).map(|()| size as f64)
+    };
+    attempt().or_else(|error: io::Error| match error.kind() {
+        ErrorKind::NotFound | ErrorKind::NotADirectory => Ok(ABSENT),
+        ErrorKind::PermissionDenied => Ok(DENIED),
+        ErrorKind::InvalidData | ErrorKind::UnexpectedEof => Ok(UNREADABLE),
+        _ if error.raw_os_error().is_some_and(|code| MEDIA_ERRORS.contains(&code)) => Ok(UNREADABLE),
+        _ => Err(Error::from_reason(format!("{path} cannot be read: {error}"))),
+    })
+}
+
+fn fill(file: &mut File, offset: u64, output: &mut [u8]) -> io::Result<()> {
+    file.seek(SeekFrom::Start(offset))?;
+    file.read_exact(output)
+}
+
+/// Fills `output` from `offset`, as far as the file goes. Gives its size: -1 if it is absent, -2 if it is unreadable,
+/// and -3 if access is denied.
+#[napi(catch_unwind, ts_return_type = "Promise<number>")]
+pub fn read_range(path: String, offset: f64, mut output: Uint8Array) -> Result<AsyncTask<Job<f64>>> {
+    let offset = whole("offset", offset)?;
+    Ok(spawn(move || {
+        let output = writable_one(&mut output, &[])?;
+        with_file(&path, |file, size| match size.saturating_sub(offset).min(output.len() as u64) {
+            0 => Ok(()),
+            length => fill(file, offset, &mut output[..length as usize]),
+        })
+    }))
 }
 
 /// Reads `counts[i]` blocks from `paths[i]`, taking their offsets from `offsets` in order. Blocks past the end of a
-/// file are skipped. Gives each file's size, or -1 if it is absent, or -2 if it is unreadable.
+/// file are skipped. Gives each file's size, as `readRange` does.
 #[napi(catch_unwind, ts_return_type = "Promise<number[]>")]
 pub fn read_blocks(
     paths: Vec<String>,
@@ -50,13 +77,13 @@ pub fn read_blocks(
         let sizes = paths.iter().zip(&counts).map(|(path, &count)| {
             let first = next;
             next += count as usize;
-            let blocks = &mut output[first * block_bytes..next * block_bytes];
-            match read_file(path, &offsets[first..next], block_bytes, blocks) {
-                Ok(size) => size as f64,
-                Err(error) if error.kind() == ErrorKind::NotFound => ABSENT,
-                Err(_) => UNREADABLE,
-            }
+            let blocks = output[first * block_bytes..next * block_bytes].chunks_exact_mut(block_bytes);
+            with_file(path, |file, size| {
+                let mut held =
+                    offsets[first..next].iter().zip(blocks).filter(|(at, _)| *at + block_bytes as u64 <= size);
+                held.try_for_each(|(&offset, block)| fill(file, offset, block))
+            })
         });
-        Ok(sizes.collect())
+        sizes.collect()
     }))
 }

@@ -16,7 +16,7 @@ import type { Fetcher } from './fetch.js'
 import type { Fingerprints } from './fingerprints.js'
 
 /** The data blocks that are fetched and opened together. */
-const BATCH_BYTES = 8 << 20
+const BATCH_BYTES = 10 << 20
 const BATCHES_AHEAD = 3
 const NOTHING = new Uint8Array()
 
