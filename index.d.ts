@@ -105,8 +105,8 @@ export interface MaskSum {
 }
 
 /**
- * Reads `counts[i]` blocks from `paths[i]`, taking their offsets from `offsets` in order. Blocks past the end of a
- * file are skipped. Gives each file's size, as `readRange` does.
+ * Reads `counts[i]` blocks from `paths[i]`, taking their offsets from `offsets` in order. Blocks that a file does
+ * not hold are zeros. Gives each file's size, as `readRange` does.
  */
 export declare function readBlocks(paths: Array<string>, counts: Array<number>, offsets: Array<number>, blockBytes: number, output: Uint8Array): Promise<number[]>
 

@@ -3,6 +3,21 @@ import { addon } from './addon.js'
 
 type Size = number | 'missing' | 'unreadable'
 
+/** Room for the blocks of most challenges. Fresh memory would cost more in page faults than the reads themselves. */
+const SPARE_BYTES = 600 * 4096
+const MAX_SPARES = 32
+const spares: WeakRef<ArrayBufferLike>[] = []
+
+function take(bytes: number): Uint8Array {
+  if (bytes > SPARE_BYTES || bytes < SPARE_BYTES / 4) return new Uint8Array(bytes)
+  return new Uint8Array(spares.pop()?.deref() ?? new ArrayBuffer(SPARE_BYTES), 0, bytes)
+}
+
+/** Offers the blocks from `readBlocks`, which nothing may use afterwards, to its next call. */
+function release({ buffer }: Uint8Array): void {
+  if (buffer.byteLength === SPARE_BYTES && spares.length < MAX_SPARES) spares.push(new WeakRef(buffer))
+}
+
 function sizeOf(path: string | undefined, result: number): Size {
   if (result === -3) throw new TallystickError('STORE_DENIED', `Permission to read ${path} is denied.`)
   return result >= 0 ? result : result === -1 ? 'missing' : 'unreadable'
@@ -13,15 +28,15 @@ export async function readRange(path: string, offset: number, into: Uint8Array):
   return sizeOf(path, await addon.readRange(path, offset, into))
 }
 
-/** Reads scattered blocks from local files in one job. Blocks that a file does not wholly hold stay zero. */
+/** Reads scattered blocks from local files in one job. Blocks that a file does not wholly hold are zeros. */
 export async function readBlocks(
   files: readonly { readonly path: string; readonly offsets: readonly number[] }[],
   blockBytes: number,
-): Promise<{ sizes: Size[]; blocks: Uint8Array }> {
+): Promise<{ sizes: Size[]; blocks: Uint8Array; release: () => void }> {
   const offsets = files.flatMap((file) => file.offsets)
-  const blocks = new Uint8Array(offsets.length * blockBytes)
+  const blocks = take(offsets.length * blockBytes)
   const paths = files.map((file) => file.path)
   const counts = files.map((file) => file.offsets.length)
   const results = await addon.readBlocks(paths, counts, offsets, blockBytes, blocks)
-  return { sizes: results.map((result, index) => sizeOf(paths[index], result)), blocks }
+  return { sizes: results.map((result, index) => sizeOf(paths[index], result)), blocks, release: () => release(blocks) }
 }

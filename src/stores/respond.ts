@@ -1,5 +1,7 @@
 import { setMaxListeners } from 'node:events'
+import { availableParallelism } from 'node:os'
 import { isUint8Array } from 'node:util/types'
+import { Limiter } from '../common/async.js'
 import { at } from '../common/check.js'
 import { codeOf, TallystickError, throwIfAborted } from '../common/errors.js'
 import { aggregateAt } from '../kernels/extension.js'
@@ -18,6 +20,9 @@ import { CHALLENGE_LIMITS } from './wire.js'
 const GATHER_LIMITS: BatchLimits = { challenges: 256, samples: 1024 }
 const MAX_READS = 32
 const MAX_RUN_BYTES = 1 << 20
+
+/** Leaves a core to the event loop. */
+const aggregating = new Limiter(Math.max(1, availableParallelism() - 1))
 
 type Size = Gathered['sizes'][number]
 
@@ -160,7 +165,9 @@ export async function answerChallenges(
     for (const [i, { offsets }] of reads.entries()) {
       if (typeof gathered.sizes[i] === 'number') bytesMoved += offsets.length * BLOCK_BYTES
     }
-    return aggregateGathered(batch, gathered)
+    const answers = await aggregating.run(() => aggregateGathered(batch, gathered))
+    gathered.release?.()
+    return answers
   }
   const answers = store.respond
     ? await answerInBatches(challenges, CHALLENGE_LIMITS, 2, askStore)

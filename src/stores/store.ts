@@ -66,6 +66,8 @@ export interface Gathered {
   readonly sizes: readonly (number | 'missing' | 'unreadable')[]
   /** The blocks in the order asked for; zeros for any that an object does not wholly hold. */
   readonly blocks: Uint8Array
+  /** May be called, once, when the blocks are no longer in use. */
+  readonly release?: () => void
 }
 
 /** The sampled blocks of one object. Block b is the 4,096 bytes from b × 4,096. */

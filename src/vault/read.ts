@@ -27,6 +27,8 @@ export interface ReadOptions extends CallOptions {
 /** The most that `get` returns, whatever this Node could allocate. */
 const MAX_GET_BYTES = Math.min(constants.MAX_LENGTH, 2 ** 32)
 
+const SLICE_BYTES = 1 << 20
+
 export function pastTheEnd(name: string, size: number, what: string): TallystickError {
   return new TallystickError('INVALID_ARGUMENT', `${what} is past the end of ${quote(name)}, which has ${size} bytes.`)
 }
@@ -75,6 +77,16 @@ export async function* readChunks(
   }
 }
 
+/** Chunks in slices that are quick to copy, with a turn of the event loop between them. */
+export async function* slicesOf(chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
+  for await (const chunk of chunks) {
+    for (let start = 0; start < chunk.length; start += SLICE_BYTES) {
+      if (start > 0) await new Promise(setImmediate)
+      yield chunk.subarray(start, start + SLICE_BYTES)
+    }
+  }
+}
+
 export async function get(context: Context, name: string, options?: ReadOptions): Promise<Uint8Array> {
   let result = new Uint8Array()
   let filled = 0
@@ -85,7 +97,7 @@ export async function get(context: Context, name: string, options?: ReadOptions)
     }
     result = new Uint8Array(bytes)
   }
-  for await (const chunk of readChunks(context, name, options, allocate)) {
+  for await (const chunk of slicesOf(readChunks(context, name, options, allocate))) {
     result.set(chunk, filled)
     filled += chunk.length
   }

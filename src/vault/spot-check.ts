@@ -122,6 +122,8 @@ async function ask(
   rounds: readonly Round[],
 ): Promise<(StoreAnswer | undefined)[]> {
   if (!inspection.reaches(column)) return []
+  // One store for each turn of the event loop: every thread that is woken can take this one's core for a while.
+  for (let turn = 0; turn < column.column; turn++) await new Promise(setImmediate)
   try {
     const challenges = rounds.map(({ challenge }) => challenge)
     const { answers, bytesMoved } = await answerChallenges(column.store, challenges, { signal: inspection.signal })

@@ -15,7 +15,7 @@ import { type GcReport, gc } from './gc.js'
 import { placesOf } from './io/columns.js'
 import { list } from './names.js'
 import { type PutOptions, put, type RemoveResult, remove } from './put.js'
-import { get, type ReadOptions, readChunks } from './read.js'
+import { get, type ReadOptions, readChunks, slicesOf } from './read.js'
 import { type RecoverOptions, type RecoverReport, recover } from './recover.js'
 import { type RepairOptions, type RepairReport, repair } from './repair.js'
 import { replace } from './replace.js'
@@ -23,8 +23,6 @@ import type { FileInfo } from './reports.js'
 import { stat, versions } from './revisions.js'
 import { status, type VaultStatus } from './status.js'
 import { type TicketOptions, ticket } from './ticket.js'
-
-const STREAM_CHUNK_BYTES = 1 << 20
 
 function closed(): TallystickError {
   return new TallystickError('CLOSED', 'The vault is closed. Open it again with Vault.open.')
@@ -222,11 +220,8 @@ export class Vault {
     if (this.#closing) throw closed()
     const unfollow = follow(checkOptions(options).signal, stop)
     try {
-      for await (const chunk of readChunks(this.#context, name, { ...options, signal: stop.signal })) {
-        for (let start = 0; start < chunk.length; start += STREAM_CHUNK_BYTES) {
-          yield Buffer.from(chunk.subarray(start, start + STREAM_CHUNK_BYTES))
-        }
-      }
+      const chunks = readChunks(this.#context, name, { ...options, signal: stop.signal })
+      for await (const slice of slicesOf(chunks)) yield Buffer.from(slice)
     } finally {
       unfollow()
     }

@@ -75,9 +75,9 @@ export function describeCatalog(kind, locate, dispose = async () => {}) {
     test('lists live files by prefix in byte order, across batches', async () => {
       const { one } = await connect()
       const names = ['B', 'a', ...Array.from({ length: 300 }, (_, index) => `a/${String(index).padStart(3, '0')}`), 'é']
-      const stub = { revisions: [], pages: [], prunedVersion: 0, prunedStamp: 0 }
+      const stub = { serial: 0, revisions: [], pages: [], prunedVersion: 0, prunedStamp: 0 }
       await one.history.restore(
-        names.map((name) => ({ ...stub, head: { id: hex(), name, version: 1, stamp: 1, size: 0 } })),
+        names.map((name) => [{ ...stub, head: { id: hex(), name, version: 1, stamp: 1, size: 0 } }]),
       )
       await commit(one, 'gone', { name: null })
       expect((await collect(one.list(''))).map(({ name }) => name)).toEqual(names)

@@ -1,7 +1,7 @@
 //! Reads from local files. One job replaces many trips through libuv's queue, each of which wakes two threads.
 
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Read, Seek, SeekFrom};
+use std::io::{self, ErrorKind};
 
 use napi::bindgen_prelude::{AsyncTask, Uint8Array};
 use napi::{Error, Result};
@@ -37,7 +37,14 @@ fn with_file(path: &str, read: impl FnOnce(&mut File, u64) -> io::Result<()>) ->
     })
 }
 
+#[cfg(unix)]
 fn fill(file: &mut File, offset: u64, output: &mut [u8]) -> io::Result<()> {
+    std::os::unix::fs::FileExt::read_exact_at(file, output, offset)
+}
+
+#[cfg(not(unix))]
+fn fill(file: &mut File, offset: u64, output: &mut [u8]) -> io::Result<()> {
+    use std::io::{Read, Seek, SeekFrom};
     file.seek(SeekFrom::Start(offset))?;
     file.read_exact(output)
 }
@@ -56,8 +63,8 @@ pub fn read_range(path: String, offset: f64, mut output: Uint8Array) -> Result<A
     }))
 }
 
-/// Reads `counts[i]` blocks from `paths[i]`, taking their offsets from `offsets` in order. Blocks past the end of a
-/// file are skipped. Gives each file's size, as `readRange` does.
+/// Reads `counts[i]` blocks from `paths[i]`, taking their offsets from `offsets` in order. Blocks that a file does
+/// not hold are zeros. Gives each file's size, as `readRange` does.
 #[napi(catch_unwind, ts_return_type = "Promise<number[]>")]
 pub fn read_blocks(
     paths: Vec<String>,
@@ -77,12 +84,17 @@ pub fn read_blocks(
         let sizes = paths.iter().zip(&counts).map(|(path, &count)| {
             let first = next;
             next += count as usize;
-            let blocks = output[first * block_bytes..next * block_bytes].chunks_exact_mut(block_bytes);
-            with_file(path, |file, size| {
-                let mut held =
-                    offsets[first..next].iter().zip(blocks).filter(|(at, _)| *at + block_bytes as u64 <= size);
-                held.try_for_each(|(&offset, block)| fill(file, offset, block))
-            })
+            let blocks = &mut output[first * block_bytes..next * block_bytes];
+            let size = with_file(path, |file, size| {
+                for (&offset, block) in offsets[first..next].iter().zip(blocks.chunks_exact_mut(block_bytes)) {
+                    if offset + block_bytes as u64 <= size { fill(file, offset, block)? } else { block.fill(0) }
+                }
+                Ok(())
+            })?;
+            if size < 0.0 {
+                blocks.fill(0);
+            }
+            Ok(size)
         });
         sizes.collect()
     }))
