@@ -70,7 +70,7 @@ export class Operation {
     this.bytesRead += slots.length
     const size = await this.store.read(object.name, offset, slots, { signal: this.signal }).then(
       (found) => found ?? ('missing' as const),
-      (error) => (codeOf(error) === 'STORE_FAULT' ? ('unreadable' as const) : Promise.reject(error)),
+      (error) => (codeOf(error) === 'STORE_FAULT' ? ('unreadable' as const) : this.#abandon(error)),
     )
     slots.fill(0, typeof size === 'number' ? Math.max(0, size - offset) : 0)
     return conditionOf(object, size)
@@ -78,7 +78,16 @@ export class Operation {
 
   create(name: string, bytes: Uint8Array): Promise<void> {
     this.created.push(name)
-    return this.store.write(name, bytes, { signal: this.signal })
+    return this.store.write(name, bytes, { signal: this.signal }).catch((error) => this.#abandon(error))
+  }
+
+  /**
+   * The store may still be reading or filling the buffer of a failed call, and the operation goes on if damage was met
+   * first. Used again, that buffer could show the store plaintext, or let it overwrite blocks that were found authentic.
+   */
+  #abandon(error: unknown): never {
+    this.#buffers.clear()
+    throw error
   }
 }
 
