@@ -32,6 +32,9 @@ export class Fetcher {
   }
 
   blame(report: StoreReport): void {
+    // That the mount point of an absent disk lacks an object says nothing about the disk.
+    const state = this.columns[report.column]?.state
+    if (report.status === 'missing' && (state === 'unmarked' || state === 'foreign')) return
     const first = !this.faults.get(report.column)
     this.faults.add(report)
     if (first) this.#onFault?.(report)
