@@ -3,8 +3,8 @@ import { closeSync, fstatSync, openSync, readSync } from 'node:fs'
 import { type FileHandle, mkdir, open, rename, rm } from 'node:fs/promises'
 import { dirname } from 'node:path'
 import { ignore } from './async.js'
-import { TallystickError } from './errors.js'
-import { decodeText } from './text.js'
+import { codeOf, messageOf, TallystickError } from './errors.js'
+import { decodeText, quote } from './text.js'
 
 /** Makes a folder's entries durable. Windows cannot open a folder, and journals them itself. */
 export async function syncFolder(path: string): Promise<void> {
@@ -24,6 +24,11 @@ export async function makeFolder(path: string, mode?: number): Promise<void> {
   for (let made = path; made.length >= first.length && made !== dirname(made); made = dirname(made)) {
     await syncFolder(dirname(made))
   }
+}
+
+export function cannotMakeFolder(path: string, cause: unknown): TallystickError {
+  const reason = codeOf(cause) === 'EEXIST' ? 'a file has that name' : messageOf(cause)
+  return new TallystickError('IO', `The folder ${quote(path)} cannot be made: ${reason}.`, { cause })
 }
 
 /** Linux caches a larger write in huge pages, which can cost three times as much to get, most of all in a VM. */

@@ -22,6 +22,9 @@ const TRANSIENT_CODES = new Set([
 export function networkError(error: unknown): TallystickError {
   if (error instanceof TallystickError) return error
   const code = codeOf(error) ?? ''
+  if (code === 'ERR_SSL_WRONG_VERSION_NUMBER') {
+    return new TallystickError('STORE_UNREACHABLE', 'It does not answer with TLS. Is its address an http:// one?')
+  }
   const reason = printable(messageOf(error).trim().slice(0, 200)) || code
   const hint = /CERT|SIGNATURE/.test(code) ? ' If its authority is private, add "ca-file=PATH" to the location.' : ''
   const message = `The connection failed: ${reason}.${hint}`

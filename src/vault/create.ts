@@ -5,7 +5,7 @@ import { isPostgresUrl } from '../catalog/catalog.js'
 import { ignore } from '../common/async.js'
 import { checkInteger } from '../common/check.js'
 import { messageOf, TallystickError } from '../common/errors.js'
-import { makeFolder, syncFolder } from '../common/files.js'
+import { cannotMakeFolder, makeFolder, syncFolder } from '../common/files.js'
 import { newKey, readKeyFile, writeKeyFile } from '../common/key-file.js'
 import { printable, quote } from '../common/text.js'
 import { MARKER, type Store } from '../stores/store.js'
@@ -43,6 +43,10 @@ const NEW_KEY_FILE = 'key.new'
 export function checkCatalogUrl(url: unknown): string | undefined {
   if (url === undefined || (typeof url === 'string' && isPostgresUrl(url))) return url
   throw new TallystickError('INVALID_ARGUMENT', 'The catalog must be a URL that begins with postgres://.')
+}
+
+export async function makeVaultFolder(folder: string): Promise<void> {
+  await makeFolder(folder, 0o700).catch((cause) => Promise.reject(cannotMakeFolder(folder, cause)))
 }
 
 /** The error for a place that may not be given a marker. */
@@ -136,7 +140,7 @@ export async function createVault(path: string, options: CreateOptions): Promise
     const stores = await Promise.all(saved.map(async (location) => (await places.open(location)).store))
 
     await clearStores(resuming ? new Keys(readKeyFile(join(folder, NEW_KEY_FILE))) : keys, stores)
-    await makeFolder(folder, 0o700)
+    await makeVaultFolder(folder)
     await writeKeyFile(join(folder, NEW_KEY_FILE), key)
     for (const suffix of ['', '-wal', '-shm']) await rm(join(folder, CATALOG_FILE + suffix), { force: true })
     const catalog = await openCatalog(folder, settings, true)

@@ -7,23 +7,22 @@ import { type CallOptions, collect, mapAhead } from '../common/async.js'
 import { at, invalid } from '../common/check.js'
 import { equalBytes } from '../common/codec.js'
 import { codeOf, TallystickError } from '../common/errors.js'
-import { makeFolder } from '../common/files.js'
 import { readKeyFile, writeKeyFile } from '../common/key-file.js'
 import { printable, quote } from '../common/text.js'
 import type { Store } from '../stores/store.js'
 import { type Context, openCatalog, resolveFolder } from './context.js'
-import { checkCatalogUrl } from './create.js'
+import { checkCatalogUrl, makeVaultFolder } from './create.js'
 import { geometryOf } from './format/geometry.js'
 import { Keys } from './format/keys.js'
 import type { Identity } from './format/marker.js'
 import { MANIFESTS, parseManifestName } from './format/objects.js'
 import { CATALOG_FILE, KEY_FILE, readSettings, type Settings, writeSettings } from './format/settings.js'
-import { type Column, onEach, probeAll, requireColumns, sealStoreList, sound, survey } from './io/columns.js'
+import { type Column, faultsOf, onEach, probeAll, sealStoreList, sound, survey } from './io/columns.js'
 import { type Place, Places } from './io/places.js'
 import { publishPending } from './publish.js'
 import { type RecoveredFile, recoverFile } from './recover-history.js'
 import type { Recovery, Sighting } from './recover-load.js'
-import { Faults, type StoreReport } from './reports.js'
+import { describeFaults, Faults, type StoreReport } from './reports.js'
 import { extentsOf, revisionOf } from './revisions.js'
 
 /** Names that one store may list which are not the owner's, or that it has listed already. */
@@ -194,7 +193,12 @@ async function rebuildCatalog(context: Context, { signal, onProgress }: CallOpti
   for (const column of columns) if (column.state === 'damaged') column.fault = undefined
   const byFile = await listManifests(context, columns, signal)
   const sources = sound(columns)
-  requireColumns(columns, geometry.dataColumns, 'Recovery')
+  if (sources.length < geometry.dataColumns) {
+    const failed = faultsOf(columns.filter(({ saved }) => saved !== null))
+    const count = `Recovery needs ${geometry.dataColumns} of the ${columns.length} stores, and has ${sources.length}`
+    const reasons = failed.length > 0 ? `: ${describeFaults(failed)}` : ''
+    throw new TallystickError('TOO_FEW_STORES', `${count}${reasons}. Run it again with more of them.`)
+  }
   for await (const { id } of catalog.states()) if (!byFile.has(id)) byFile.set(id, [])
 
   const conflicts: string[] = []
@@ -230,7 +234,7 @@ export async function recover(path: string, options: RecoverOptions): Promise<Re
       ...settingsFrom(keys, given, identities, old),
       catalog: checkCatalogUrl(options.catalog) ?? old?.catalog,
     }
-    await makeFolder(folder, 0o700)
+    await makeVaultFolder(folder)
     catalog = await usableCatalog(folder, found)
     const placement = Math.max(found.placement, (await catalog.placementAfter(0))?.placement ?? 0) + 1
     const settings = { ...found, placement }
