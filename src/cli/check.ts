@@ -16,7 +16,7 @@ function chosen(names: string[]): string[] | undefined {
 function auditCommand(session: Session, names: string[], flags: { rounds?: number; full?: boolean }): Promise<number> {
   return session.withVault(async (context) => {
     const report = await audit(context, { ...session.call, ...flags, names: chosen(names) })
-    session.print(report, () => auditLines(session, report))
+    session.print(report, () => auditLines(session, report, context.geometry.parityColumns))
     return exitCodeOf(report, context.geometry.parityColumns)
   })
 }
@@ -24,7 +24,7 @@ function auditCommand(session: Session, names: string[], flags: { rounds?: numbe
 function repairCommand(session: Session, names: string[]): Promise<number> {
   return session.withVault(async (context) => {
     const report = await repair(context, { ...session.call, names: chosen(names) })
-    session.print(report, () => repairLines(session, report))
+    session.print(report, () => repairLines(session, report, context.geometry.parityColumns))
     return exitCodeOf(report, context.geometry.parityColumns)
   })
 }
@@ -43,7 +43,7 @@ function statusLines(session: Session, folder: string, report: VaultStatus): str
   if (oldestAuditAt !== null) lines.push(`The oldest audit is from ${oldestAuditAt.slice(0, 19)}Z.`)
   if (filesNeverAudited > 0) lines.push(`Never audited: ${plural(filesNeverAudited, 'file')}.`)
   if (filesToRepair > 0) lines.push(`In need of repair: ${plural(filesToRepair, 'file')}.`)
-  return [...lines, ...nextSteps(session, stores)]
+  return [...lines, ...nextSteps(session, stores, parity)]
 }
 
 function statusCommand(session: Session): Promise<number> {

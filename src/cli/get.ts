@@ -2,7 +2,8 @@ import { lstat, mkdir, stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import type { Command } from 'commander'
 import { collect, ignore } from '../common/async.js'
-import { codeOf, messageOf, TallystickError } from '../common/errors.js'
+import { codeOf, TallystickError } from '../common/errors.js'
+import { cannotMakeFolder } from '../common/files.js'
 import { plural, quote } from '../common/text.js'
 import type { Context } from '../vault/context.js'
 import { sumOf } from '../vault/format/extents.js'
@@ -80,8 +81,7 @@ async function makeFolders(root: string, parts: readonly string[]): Promise<void
   for (const part of parts) {
     folder = join(folder, part)
     await mkdir(folder).catch((cause) => {
-      if (codeOf(cause) !== 'EEXIST')
-        throw new TallystickError('IO', `${quote(folder)} cannot be made: ${messageOf(cause)}.`)
+      if (codeOf(cause) !== 'EEXIST') throw cannotMakeFolder(folder, cause)
     })
     if (!(await lstat(folder)).isDirectory())
       throw new TallystickError('IO', `${quote(folder)} is a file or a link, not a folder.`)
@@ -101,7 +101,7 @@ async function getFolder(job: Job, prefix: string, files: readonly FileInfo[], r
   for (const { parts, isFolder } of flags.force || !(await exists(root)) ? [] : targets) {
     if (parts && !isFolder && (await exists(join(root, ...parts)))) throw outputExists(join(root, ...parts))
   }
-  await mkdir(root, { recursive: true })
+  await mkdir(root, { recursive: true }).catch((cause) => Promise.reject(cannotMakeFolder(root, cause)))
 
   const restored: Restored[] = []
   const { failures, exitCode } = await forEachFile(session, targets, async ({ name, parts, isFolder }, onProgress) => {

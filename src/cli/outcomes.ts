@@ -3,7 +3,7 @@ import type { AuditReport } from '../vault/audit.js'
 import type { RepairReport } from '../vault/repair.js'
 import type { ByteRange, StoreReport } from '../vault/reports.js'
 import { formatSize } from './arguments.js'
-import { damagedFiles, nextSteps, storeGrid } from './report.js'
+import { damagedFiles, nextSteps, offlineSteps, storeGrid } from './report.js'
 import { EXIT, type Session } from './session.js'
 
 interface Outcome {
@@ -23,7 +23,7 @@ export function countFiles(files: readonly { name: string }[]): string {
   return plural(new Set(files.map(({ name }) => name)).size, 'file')
 }
 
-export function auditLines(session: Session, report: AuditReport): string[] {
+export function auditLines(session: Session, report: AuditReport, parity: number): string[] {
   const { ok, full, stores, files, bytesMoved, detectionProbability } = report
   const lines = [
     `${full ? 'Read every block of' : 'Spot-checked'} ${countFiles(files)}, moving ${formatSize(bytesMoved)}: ${ok ? 'all is well' : 'NOT ALL IS WELL'}.`,
@@ -37,24 +37,43 @@ export function auditLines(session: Session, report: AuditReport): string[] {
     lines.push(`Damage to 1% of a store's share of a file is found with probability ${percent}% or more.`)
     lines.push('Smaller damage can go unseen; --full reads every block.')
   }
-  return [...lines, ...nextSteps(session, stores)]
+  return [...lines, ...nextSteps(session, stores, parity)]
 }
 
-export function repairLines(session: Session, { ok, stores, repaired, files, bytesMoved }: RepairReport): string[] {
+/** What to do about damage that a repair has left. */
+function stepsAfterRepair(session: Session, { stores, files }: RepairReport, parity: number): string[] {
+  const offline = offlineSteps(session, stores, parity)
+  if (offline.length > 0) return offline
+  if (files.some(({ lost }) => lost.length > 0)) {
+    return [
+      `The other bytes can still be read: ${session.command('get', 'NAME', 'OUT', '--offset', 'N', '--length', 'N')}`,
+      `Store such a file again from a copy, or give up a lost range: ${session.command('zero', 'NAME', 'OFFSET', 'LENGTH')}`,
+    ]
+  }
+  const faulty = stores.find(({ status }) => status !== 'ok')
+  if (!faulty) return []
+  const replace = session.command('replace', String(faulty.column), 'NEW')
+  return [`Put right what stops store ${faulty.column} and repair again, or move its column: ${replace}`]
+}
+
+function repairSummary({ ok, repaired, files }: RepairReport): string {
   const mended = files.filter((file) => file.ok)
-  const summary =
-    repaired.length + mended.length > 0
-      ? `Repaired ${countFiles(mended)}`
-      : ok
-        ? 'Nothing needed repair'
-        : 'No file is whole again'
+  if (mended.length > 0) return `Repaired ${countFiles(mended)}`
+  if (repaired.length > 0) return `Repaired ${plural(repaired.length, 'store')}`
+  return ok ? 'Nothing needed repair' : 'Could not complete the repair'
+}
+
+export function repairLines(
+  session: Session,
+  report: RepairReport,
+  parity: number,
+  summary: string = repairSummary(report),
+): string[] {
+  const { ok, stores, repaired, files, bytesMoved } = report
   return [
     `${summary}, moving ${formatSize(bytesMoved)}${ok ? '' : '; NOT ALL IS WELL'}.`,
     ...storeGrid(stores, ({ column }) => [repaired.some((store) => store.column === column) ? 'repaired' : '']),
     ...damagedFiles(files),
-    ...nextSteps(
-      session,
-      stores.filter(({ status }) => status === 'unreachable'),
-    ),
+    ...stepsAfterRepair(session, report, parity),
   ]
 }

@@ -61,17 +61,26 @@ export function damagedFiles(files: readonly FileOutcome[]): string[] {
   )
 }
 
-/** What to do about stores that are not in order. */
-export function nextSteps(session: Session, stores: readonly StoreReport[]): string[] {
-  const steps: string[] = []
-  const offline = stores.find(({ status }) => status === 'unreachable')
-  if (offline) {
-    const replace = session.command('replace', String(offline.column), 'NEW')
-    steps.push(`Bring store ${offline.column} back. If it is gone for good, or was wiped, rebuild it: ${replace}`)
+/** What to do about stores that are out of reach. With more of them than `parity`, none can be rebuilt. */
+export function offlineSteps(session: Session, stores: readonly StoreReport[], parity = stores.length): string[] {
+  const offline = stores.filter(({ status }) => status === 'unreachable').map(({ column }) => column)
+  if (offline.length === 0) return []
+  const replace = (place: string): string =>
+    session.command('replace', offline.length === 1 ? offline.join() : 'NUMBER', place)
+  if (offline.length > parity) {
+    const needed = `Bring back at least ${offline.length - parity} of stores ${offline.join(', ')}`
+    return [`${needed}: too few answer to restore or rebuild anything. If one has moved: ${replace('PLACE')}`]
   }
-  if (stores.some(({ status }) => status === 'corrupt' || status === 'missing'))
-    steps.push(`Next: ${session.command('repair')}`)
-  return steps
+  const [which, it] = offline.length === 1 ? ['store', 'it'] : ['stores', 'one']
+  return [
+    `Bring ${which} ${offline.join(', ')} back. If ${it} is gone for good, or was wiped, rebuild it: ${replace('NEW')}`,
+  ]
+}
+
+/** What to do about stores that are not in order. */
+export function nextSteps(session: Session, stores: readonly StoreReport[], parity?: number): string[] {
+  const damaged = stores.some(({ status }) => status === 'corrupt' || status === 'missing')
+  return [...offlineSteps(session, stores, parity), ...(damaged ? [`Next: ${session.command('repair')}`] : [])]
 }
 
 export function warnOfFault(session: Session, { location, status, detail }: StoreReport, consequence: string): void {
@@ -85,8 +94,9 @@ export function concludeWrites(session: Session, results: readonly WriteResult[]
   const missed = faults.list()
   if (missed.length === 0) return EXIT.fine
   for (const fault of missed) warnOfFault(session, fault, 'it missed this write.')
-  session.note(
-    `The data is stored, but degraded: ${plural(missed.length, 'store')} short. Next: ${session.command('repair')}`,
-  )
+  const degraded = `The data is stored, but degraded: ${plural(missed.length, 'store')} short.`
+  const offline = offlineSteps(session, missed)
+  for (const line of [degraded, ...offline, `${offline.length > 0 ? 'Then' : 'Next'}: ${session.command('repair')}`])
+    session.note(line)
   return EXIT.damage
 }

@@ -1,12 +1,14 @@
 import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
 import { existsSync, writeFileSync } from 'node:fs'
+import { stat } from 'node:fs/promises'
 import type { Command } from 'commander'
+import { ignore } from '../common/async.js'
 import { codeOf, TallystickError } from '../common/errors.js'
 import { readTextFile } from '../common/files.js'
 import { printable, quote } from '../common/text.js'
 import type { RequestEntry, ServerOptions } from '../server/options.js'
-import { openStore } from '../stores/open.js'
+import { isUrl, openStore } from '../stores/open.js'
 import { checkToken, TOKEN_VARIABLE } from '../stores/token.js'
 import { parseCount, parseDuration, parseSize } from './arguments.js'
 import { action, EXIT, type Session, usageError } from './session.js'
@@ -76,6 +78,8 @@ function logRequest(entry: RequestEntry): void {
 
 async function serveCommand(session: Session, location: string, flags: Flags): Promise<number> {
   const store = await openStore(location)
+  if (!isUrl(location) && (await stat(store.location).catch(ignore))?.isFile())
+    throw usageError(`${quote(location)} is a file. A store is a folder or a bucket.`)
   const options: ServerOptions = {
     store,
     tls: tlsOf(flags),

@@ -1,6 +1,8 @@
+import { existsSync } from 'node:fs'
 import { join } from 'node:path'
 import type { Command } from 'commander'
 import { plural, quote } from '../common/text.js'
+import { isUrl } from '../stores/open.js'
 import { createVault } from '../vault/create.js'
 import { KEY_FILE } from '../vault/format/settings.js'
 import { recover } from '../vault/recover.js'
@@ -9,7 +11,7 @@ import { status } from '../vault/status.js'
 import { parseCount } from './arguments.js'
 import { exitCodeOf, repairLines } from './outcomes.js'
 import { firstFew, nextSteps, storeGrid } from './report.js'
-import { action, EXIT, type Session } from './session.js'
+import { action, EXIT, type Session, usageError } from './session.js'
 
 interface InitFlags {
   readonly parity?: number
@@ -17,7 +19,17 @@ interface InitFlags {
   readonly catalog?: string
 }
 
+/** "host:7411" and "me@host:/backup" would become local folders, whose owner believes that they are elsewhere. */
+function refuseBareHost(location: string): void {
+  if (isUrl(location) || !/^[^/\\:]{2,}:/.test(location) || existsSync(location)) return
+  throw usageError(
+    `${quote(location)} looks like an address. A server's begins with https:// or http://, and a bucket's with s3://. ` +
+      'For a local folder of that name, put "./" before it.',
+  )
+}
+
 async function initCommand(session: Session, given: string[], flags: InitFlags): Promise<number> {
+  for (const store of given) refuseBareHost(store)
   await createVault(session.folder, {
     ...flags,
     stores: given.length > 0 ? given : undefined,
@@ -65,16 +77,19 @@ async function recoverCommand(
       }),
     ),
     ...nextSteps(session, report.stores),
-    `To check every block: ${session.command('audit', '--full')}`,
+    `To check every block, and complete any write that a store missed: ${session.command('repair')}`,
   ])
   return report.unreadable.length > 0 ? EXIT.lost : EXIT.fine
 }
 
 function replaceCommand(session: Session, old: string, next: string): Promise<number> {
+  refuseBareHost(next)
   return session.withVault(async (context) => {
     const report = await replace(context, old, next, session.call)
-    session.print(report, () => repairLines(session, report))
-    return exitCodeOf(report, context.geometry.parityColumns)
+    const parity = context.geometry.parityColumns
+    const summary = 'Attached the store and checked its column'
+    session.print(report, () => repairLines(session, report, parity, summary))
+    return exitCodeOf(report, parity)
   })
 }
 

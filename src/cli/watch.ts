@@ -44,18 +44,20 @@ function watchCommand(session: Session, flags: Flags): Promise<number> {
 
     // A repair supersedes the audit that called for it.
     const exitCodes: number[] = [EXIT.fine, EXIT.fine]
+    let audited = false
     const parity = context.geometry.parityColumns
     const onAudit = (report: AuditReport): void => {
       exitCodes.splice(0, 2, Math.max(...exitCodes), exitCodeOf(report, parity))
+      audited = true
       metrics?.audited(report)
       log('audit', report, () =>
-        report.ok ? [`Audited ${countFiles(report.files)}: all is well.`] : auditLines(session, report),
+        report.ok ? [`Audited ${countFiles(report.files)}: all is well.`] : auditLines(session, report, parity),
       )
     }
     const onRepair = (report: RepairReport): void => {
       exitCodes[1] = exitCodeOf(report, parity)
       metrics?.repaired(report)
-      log('repair', report, () => repairLines(session, report))
+      log('repair', report, () => repairLines(session, report, parity))
     }
     const onError = (error: unknown): void => {
       metrics?.failed()
@@ -66,6 +68,7 @@ function watchCommand(session: Session, flags: Flags): Promise<number> {
     } finally {
       metrics?.close()
     }
+    if (once && !audited && !session.signal.aborted && !session.json) session.note('No file was due for an audit.')
     if (!session.signal.aborted) return Math.max(...exitCodes)
     return session.signal.reason === 'SIGTERM' && !once ? EXIT.fine : EXIT.interrupted
   })
