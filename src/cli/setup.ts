@@ -1,5 +1,5 @@
 import { existsSync } from 'node:fs'
-import { join } from 'node:path'
+import { join, sep } from 'node:path'
 import type { Command } from 'commander'
 import { plural, quote } from '../common/text.js'
 import { isUrl } from '../stores/open.js'
@@ -44,6 +44,8 @@ async function initCommand(session: Session, given: string[], flags: InitFlags):
       ...storeGrid(stores),
       `Copy ${quote(keyFile)} somewhere safe. Without it nothing can be restored.`,
     ])
+    const holder = stores.find(({ location }) => keyFile.startsWith(join(location, sep)))
+    if (holder) session.warn(`The key is inside the store ${holder.location}, so whoever has that store has the key.`)
     if (given.length === 0)
       session.note('note: These stores share one disk, and will not survive its loss. Name your own for that.')
     return EXIT.fine

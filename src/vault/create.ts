@@ -125,7 +125,11 @@ export async function createVault(path: string, options: CreateOptions): Promise
   const has = (name: string): boolean => existsSync(join(folder, name))
   const resuming = has(NEW_KEY_FILE)
   if (has(KEY_FILE) || (!resuming && (has(SETTINGS_FILE) || has(CATALOG_FILE)))) {
-    throw new TallystickError('ALREADY_EXISTS', `There is already a vault at ${quote(folder)}. Choose another folder.`)
+    const problem =
+      has(KEY_FILE) || has(SETTINGS_FILE)
+        ? `There is already a vault at ${quote(folder)}.`
+        : `${quote(folder)} holds the catalog of a vault, which "tallystick recover" can complete.`
+    throw new TallystickError('ALREADY_EXISTS', `${problem} Choose another folder.`)
   }
   // Never the earlier attempt's key. A store may have kept a marker from that attempt, which may have had another shape,
   // and `recover` believes the shape in any authentic marker.

@@ -43,6 +43,7 @@ test('recover with too few stores asks for more, since there is no vault to run 
   const { run, folder, paths } = await prepared()
   const { stderr } = await run('--vault', 'new', 'recover', '--key', join(folder, 'key'), paths[0])
   expect(stderr).toBe('error: Recovery needs 4 of the 6 stores, and has 1. Run it again with more of them.\n')
+  expect((await run('--vault', 'new', 'init')).stderr).toContain('"tallystick recover" can complete')
 })
 
 test('an address without a scheme does not become a local folder', async () => {
@@ -51,6 +52,12 @@ test('an address without a scheme does not become a local folder', async () => {
   expect(await run('init', 'me@host:/backup', 'b')).toMatchObject({ code: 2, stderr: expect.stringContaining('./') })
   expect(await run('replace', 0, 'host:7411')).toMatchObject({ code: 2 })
   expect(existsSync(join(root, 'vault'))).toBe(false)
+})
+
+test('init warns if the key is inside a store', async () => {
+  const run = commandIn(scratch())
+  expect((await run('init', 'vault', 'b')).stderr).toContain('The key is inside the store')
+  expect((await run('--vault', 'c2/vault', 'init', 'c', 'd')).stderr).toBe('')
 })
 
 test('a file where a folder belongs is named', async () => {
