@@ -26,6 +26,7 @@ import {
   ID_BYTES,
   objectsOf,
   type State,
+  successor,
 } from './format.js'
 import { findHead, markPlace, readHead, type StoredHead } from './heads.js'
 import { Operation } from './operation.js'
@@ -55,12 +56,8 @@ function isStore(store: Store): boolean {
   return [store?.read, store?.write, store?.list, store?.delete].every((method) => typeof method === 'function')
 }
 
-function successor(previous: Omit<State, 'change'>): State {
-  return { file: previous.file, version: previous.version + 1, change: randomBytes(ID_BYTES) }
-}
-
 function withContent(head: Head, { spans, extents }: Content): Head {
-  return { ...successor(head), settings: head.settings, spans, extents }
+  return { ...successor(head.file, [head]), settings: head.settings, spans, extents }
 }
 
 function changedUnderfoot(): TallystickError {
@@ -333,7 +330,10 @@ export class RobustFile {
       const old = typeof found === 'string' ? undefined : found.head
       // The new version follows the owner's too, so that no older one can pass for later.
       const file = (this.#known ?? old)?.file ?? randomBytes(ID_BYTES)
-      const state = successor({ file, version: Math.max(this.version, old?.version ?? 0) })
+      const state = successor(
+        file,
+        [this.#known, old].filter((each) => each !== undefined),
+      )
       transaction.sweep = true
       await transaction.commit({ ...state, settings, ...(await writeFile(op, settings, chunks, size)) })
     })

@@ -1,7 +1,7 @@
 // The records of a robust file: its head, which the store keeps, and its state, which the owner keeps.
-import { createHash } from 'node:crypto'
+import { createHash, randomBytes } from 'node:crypto'
 import { at } from '../common/check.js'
-import { equalBytes, type Format, fromHex, Reader, toHex, Writer } from '../common/codec.js'
+import { equalBytes, type Format, fromHex, Reader, toHex, view, Writer } from '../common/codec.js'
 import { TallystickError } from '../common/errors.js'
 import { BLOCK_BYTES } from '../kernels/robust.js'
 import { type Extent, piecesOf, type Write } from './extents.js'
@@ -15,6 +15,7 @@ export const MAX_HEAD_BYTES: number = 32 << 20
 export const MAX_OBJECT_BLOCKS = 1024
 export const ID_BYTES = 16
 const CHECKSUM_BYTES = 4
+const TIME_BYTES = 6
 
 /** Blocks whose groups are drawn under one key. */
 export interface Span extends Shape {
@@ -34,7 +35,7 @@ export interface Content {
   readonly extents: readonly Extent[]
 }
 
-/** Names one version of one file. `change` is random, and tells apart two versions with the same number. */
+/** Names one version of one file. `change` is the time of its making and then random bytes. */
 export interface State {
   readonly file: Uint8Array
   readonly version: number
@@ -152,6 +153,17 @@ export function decodeState(bytes: Uint8Array): State {
   return state
 }
 
+function timeOf({ change }: State): number {
+  return view(change).readUIntBE(0, TIME_BYTES)
+}
+
+/** A state that comes after each of `earlier`, in number and in time, whatever the clock says. */
+export function successor(file: Uint8Array, earlier: readonly State[]): State {
+  const change = randomBytes(ID_BYTES)
+  change.writeUIntBE(Math.max(Date.now(), ...earlier.map((state) => timeOf(state) + 1)), 0, TIME_BYTES)
+  return { file, version: Math.max(0, ...earlier.map(({ version }) => version)) + 1, change }
+}
+
 /** Throws `ROLLED_BACK` unless `found` is the version that the owner knows, or a later one of the same file. */
 export function checkFresh(found: State, known: State | undefined): void {
   if (!known) return
@@ -165,5 +177,9 @@ export function checkFresh(found: State, known: State | undefined): void {
   if (found.version < known.version) refuse(`version ${found.version}, rolled back from version ${known.version}`)
   if (found.version === known.version && !equalBytes(found.change, known.change)) {
     refuse(`another version ${found.version} than the one that was saved`)
+  }
+  // A store may have hidden a killed writer's changes, which have higher numbers than the ones made since.
+  if (found.version > known.version && timeOf(found) <= timeOf(known)) {
+    refuse(`a version ${found.version} that is older than the saved version ${known.version}`)
   }
 }

@@ -76,8 +76,11 @@ impl Level {
 
     fn choose(asked: &str) -> Result<Self, Error> {
         let levels = Self::available();
-        let Some(&level) = levels.iter().find(|level| asked.is_empty() || level.name.eq_ignore_ascii_case(asked))
-        else {
+        if asked.is_empty() {
+            // An emulator may offer instructions that it gets wrong.
+            return levels.into_iter().find(|&level| self_check::passes(level)).ok_or(Error::FaultyLevel("scalar"));
+        }
+        let Some(&level) = levels.iter().find(|level| level.name.eq_ignore_ascii_case(asked)) else {
             let available = levels.iter().map(|level| level.name).collect();
             return Err(Error::UnavailableLevel { asked: asked.into(), available });
         };
