@@ -10,6 +10,7 @@ import { newKey, readKeyFile, writeKeyFile } from '../common/key-file.js'
 import { printable, quote } from '../common/text.js'
 import { MARKER, type Store } from '../stores/store.js'
 import { openCatalog, resolveFolder } from './context.js'
+import { inFolderTurn } from './folder-turn.js'
 import { defaultSegmentRows, MAX_KEEP, MAX_SEGMENT_ROWS, MAX_STORES } from './format/geometry.js'
 import { Keys } from './format/keys.js'
 import { encodeMarker, type Identity, identify } from './format/marker.js'
@@ -120,8 +121,8 @@ function settingsFor(keys: Keys, stores: readonly string[], options: CreateOptio
   }
 }
 
-export async function createVault(path: string, options: CreateOptions): Promise<void> {
-  const folder = resolveFolder(path)
+/** Whether an interrupted creation is to be finished. Throws if the folder holds a vault. */
+function isResuming(folder: string): boolean {
   const has = (name: string): boolean => existsSync(join(folder, name))
   const resuming = has(NEW_KEY_FILE)
   if (has(KEY_FILE) || (!resuming && (has(SETTINGS_FILE) || has(CATALOG_FILE)))) {
@@ -131,6 +132,11 @@ export async function createVault(path: string, options: CreateOptions): Promise
         : `${quote(folder)} holds the catalog of a vault, which "tallystick recover" can complete.`
     throw new TallystickError('ALREADY_EXISTS', `${problem} Choose another folder.`)
   }
+  return resuming
+}
+
+export async function createVault(path: string, options: CreateOptions): Promise<void> {
+  const folder = resolveFolder(path)
   // Never the earlier attempt's key. A store may have kept a marker from that attempt, which may have had another shape,
   // and `recover` believes the shape in any authentic marker.
   const key = newKey()
@@ -143,16 +149,18 @@ export async function createVault(path: string, options: CreateOptions): Promise
     const settings = settingsFor(keys, saved, options)
     const stores = await Promise.all(saved.map(async (location) => (await places.open(location)).store))
 
-    await clearStores(resuming ? new Keys(readKeyFile(join(folder, NEW_KEY_FILE))) : keys, stores)
     await makeVaultFolder(folder)
-    await writeKeyFile(join(folder, NEW_KEY_FILE), key)
-    for (const suffix of ['', '-wal', '-shm']) await rm(join(folder, CATALOG_FILE + suffix), { force: true })
-    const catalog = await openCatalog(folder, settings, true)
-    await catalog.markReady().finally(() => catalog.close().catch(ignore))
-    await claimStores(keys, settings, stores)
-    await writeSettings(folder, settings)
-    await rename(join(folder, NEW_KEY_FILE), join(folder, KEY_FILE))
-    await syncFolder(folder)
+    await inFolderTurn(folder, async () => {
+      await clearStores(isResuming(folder) ? new Keys(readKeyFile(join(folder, NEW_KEY_FILE))) : keys, stores)
+      await writeKeyFile(join(folder, NEW_KEY_FILE), key)
+      for (const suffix of ['', '-wal', '-shm']) await rm(join(folder, CATALOG_FILE + suffix), { force: true })
+      const catalog = await openCatalog(folder, settings, true)
+      await catalog.markReady().finally(() => catalog.close().catch(ignore))
+      await claimStores(keys, settings, stores)
+      await writeSettings(folder, settings)
+      await rename(join(folder, NEW_KEY_FILE), join(folder, KEY_FILE))
+      await syncFolder(folder)
+    })
   } finally {
     await places.close()
   }

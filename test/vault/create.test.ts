@@ -43,3 +43,15 @@ describe('a creation that is run again', () => {
     await vault.close()
   })
 })
+
+test('of several creations at once in one folder, one wins and keeps its data', async () => {
+  const folder = join(scratch(), 'vault')
+  const attempt = async () => {
+    const vault = await Vault.create(folder)
+    await vault.put('file', Uint8Array.of(7)).finally(() => vault.close())
+    return 'created'
+  }
+  const outcomes = await Promise.all([1, 2, 3, 4].map(() => attempt().catch(({ code }) => code)))
+  expect(outcomes.sort()).toEqual(['ALREADY_EXISTS', 'ALREADY_EXISTS', 'ALREADY_EXISTS', 'created'])
+  expectBytes(await (await opened(folder)).get('file'), Uint8Array.of(7))
+})

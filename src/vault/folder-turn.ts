@@ -1,0 +1,40 @@
+import { randomBytes } from 'node:crypto'
+import { readdirSync, rmSync, statSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { TallystickError } from '../common/errors.js'
+import { hasEnded, processName } from '../common/process.js'
+import { quote } from '../common/text.js'
+
+const CLAIM = /^\.creating-([0-9a-f]+-\d+)-[0-9a-f]+$/
+/** A claim from another machine is taken for dead at this age. */
+const ABANDONED_MS = 3_600_000
+const MAX_WAIT_MS = 120_000
+
+function hasRival(folder: string, own: string): boolean {
+  return readdirSync(folder).some((name) => {
+    const holder = CLAIM.exec(name)?.[1]
+    if (holder === undefined || name === own) return false
+    const madeAt = statSync(join(folder, name), { throwIfNoEntry: false })?.mtimeMs ?? 0
+    if (!hasEnded(holder) && Date.now() - madeAt < ABANDONED_MS) return true
+    rmSync(join(folder, name), { force: true })
+    return false
+  })
+}
+
+/**
+ * Runs `work` while no other process creates a vault in the folder, which has no catalog to hold a lease yet. Each makes
+ * its claim before it looks for others, so of two at least one sees the other, and steps back.
+ */
+export async function inFolderTurn(folder: string, work: () => Promise<void>): Promise<void> {
+  const own = `.creating-${processName()}-${randomBytes(6).toString('hex')}`
+  for (const deadline = Date.now() + MAX_WAIT_MS; Date.now() < deadline; await sleep(10 + Math.random() * 100)) {
+    try {
+      writeFileSync(join(folder, own), '')
+      if (!hasRival(folder, own)) return await work()
+    } finally {
+      rmSync(join(folder, own), { force: true })
+    }
+  }
+  throw new TallystickError('CONFLICT', `Another process is creating a vault in ${quote(folder)}.`)
+}
