@@ -2,7 +2,9 @@ import { existsSync } from 'node:fs'
 import { join, sep } from 'node:path'
 import type { Command } from 'commander'
 import { plural, quote } from '../common/text.js'
+import { parseLocation } from '../stores/location.js'
 import { isUrl } from '../stores/open.js'
+import type { Context } from '../vault/context.js'
 import { createVault } from '../vault/create.js'
 import { KEY_FILE } from '../vault/format/settings.js'
 import { recover } from '../vault/recover.js'
@@ -28,6 +30,18 @@ function refuseBareHost(location: string): void {
   )
 }
 
+/** A server that is sent another's token can delete what that one holds. */
+function warnOfSharedTokens(session: Session, { settings }: Context): void {
+  const sources = settings.stores.flatMap((saved) => {
+    const place = saved !== null && isUrl(saved) ? parseLocation(saved) : undefined
+    return place?.kind === 'server' ? [place.options['token-file'] ?? place.options['token-env']] : []
+  })
+  if (new Set(sources).size === sources.length) return
+  session.warn(
+    "Some servers share a token, so each of them could delete the others' data. Give each its own, with ?token-file=PATH.",
+  )
+}
+
 async function initCommand(session: Session, given: string[], flags: InitFlags): Promise<number> {
   for (const store of given) refuseBareHost(store)
   await createVault(session.folder, {
@@ -46,6 +60,7 @@ async function initCommand(session: Session, given: string[], flags: InitFlags):
     ])
     const holder = stores.find(({ location }) => keyFile.startsWith(join(location, sep)))
     if (holder) session.warn(`The key is inside the store ${holder.location}, so whoever has that store has the key.`)
+    warnOfSharedTokens(session, context)
     if (given.length === 0)
       session.note('note: These stores share one disk, and will not survive its loss. Name your own for that.')
     return EXIT.fine
@@ -88,6 +103,7 @@ function replaceCommand(session: Session, old: string, next: string): Promise<nu
   refuseBareHost(next)
   return session.withVault(async (context) => {
     const report = await replace(context, old, next, session.call)
+    if (isUrl(next)) warnOfSharedTokens(session, context)
     const parity = context.geometry.parityColumns
     const summary = 'Attached the store and checked its column'
     session.print(report, () => repairLines(session, report, parity, summary))

@@ -1,8 +1,9 @@
 import { existsSync, readdirSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { expect, test } from 'vitest'
-import { commandIn } from '../support/cli.js'
+import { commandIn, start } from '../support/cli.js'
 import { scratch } from '../support/scratch.js'
+import { serve, TOKEN } from '../support/servers.js'
 import { directoryVault } from '../support/vault.js'
 
 /** A 4+2 vault that holds "f", whose first `unmounted` stores are empty mount points. */
@@ -69,4 +70,14 @@ test('a file where a folder belongs is named', async () => {
     code: 2,
     stderr: expect.stringContaining('is a file'),
   })
+})
+
+test('init warns when servers share a token', async () => {
+  const servers = [await serve(), await serve()]
+  const cwd = scratch()
+  const init = start(['--vault', 'vault', 'init', ...servers.map(({ url }) => url)], {
+    cwd,
+    env: { TALLYSTICK_TOKEN: TOKEN },
+  })
+  expect(await init.done).toMatchObject({ code: 0, stderr: expect.stringContaining('share a token') })
 })
