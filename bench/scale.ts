@@ -5,6 +5,7 @@ import { finished } from 'node:stream/promises'
 import { openStore, type Store, Vault } from 'tallystick'
 import { alternate, figure, median, ratio, type Section, type Settings } from './harness.js'
 import {
+  cache,
   discard,
   run as exec,
   GiB,
@@ -190,6 +191,7 @@ export async function run({ quick, wants }: Settings): Promise<Section[]> {
         writeNoise(join(root, name), size)
         tallystick(vault, 'put', join(root, name))
       }
+      cache(...Array.from({ length: 14 }, (_, column) => join(root, String(column))))
       sections.push(await auditSection(vault, label), await editSection(root, vault, label))
     })
   }

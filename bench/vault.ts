@@ -4,9 +4,20 @@ import { monitorEventLoopDelay } from 'node:perf_hooks'
 import { finished } from 'node:stream/promises'
 import { Vault } from 'tallystick'
 import { barChart } from './chart.js'
-import { alternate, figure, notice, ratio, type Section, type Settings, type Timed, versionOf } from './harness.js'
+import {
+  alternate,
+  figure,
+  notice,
+  ratio,
+  type Section,
+  type Settings,
+  type Timed,
+  time,
+  versionOf,
+} from './harness.js'
 import {
   BIN,
+  cache,
   discard,
   run as exec,
   GiB,
@@ -19,6 +30,10 @@ import {
   writeNoise,
 } from './workbench.js'
 
+/** Work that is shorter than this is repeated within its turn. */
+const TURN_MS = 300
+const STARTS = 10
+
 /** One file, and a 10+4 vault and a restic repository that hold it. */
 interface Stage {
   readonly root: string
@@ -30,16 +45,29 @@ interface Stage {
   readonly restic: ((repository: string, ...args: string[]) => string) | undefined
 }
 
+/** A contestant, and the file or folder that is put in the cache before each of its turns. */
+interface Entry extends Timed {
+  readonly reads: string
+}
+
 /** Milliseconds for each contestant, the first of which is ours, as a table of ratios. */
 async function contest(
   title: string,
   note: string,
   rounds: number,
-  entries: readonly (Timed | undefined)[],
+  entries: readonly (Entry | undefined)[],
   chart: string,
 ): Promise<Section> {
-  const contestants = entries.filter((entry) => entry !== undefined)
-  const times = await alternate(contestants, { rounds })
+  const contestants = entries
+    .filter((entry) => entry !== undefined)
+    .map((entry) => ({
+      name: entry.name,
+      measure(turnMs: number): Promise<number> {
+        cache(entry.reads)
+        return time(entry, turnMs)
+      },
+    }))
+  const times = await alternate(contestants, { rounds, turnMs: TURN_MS })
   const [ours = 0] = times
   const labels = contestants.map(({ name }) => name)
   return {
@@ -59,13 +87,20 @@ function putSection({ root, file, label, rounds, stores, restic }: Stage): Promi
   const contestants = [
     {
       name: 'put',
+      reads: file,
       before: () => initVault(target, 10, 4),
       run: () => tallystick(join(target, 'vault'), 'put', file),
       after,
     },
-    { name: 'cp and sync', run: () => exec('sh', ['-c', 'cp "$0" "$1" && sync "$1"', asMany, target]), after },
+    {
+      name: 'cp and sync',
+      reads: asMany,
+      run: () => exec('sh', ['-c', 'cp "$0" "$1" && sync "$1"', asMany, target]),
+      after,
+    },
     restic && {
       name: 'restic backup',
+      reads: file,
       before: () => restic(target, 'init'),
       run: () => restic(target, 'backup', file),
       after,
@@ -87,9 +122,10 @@ function getSection({ root, file, label, rounds, vault, stores, restic }: Stage)
     for (const column of [0, 1, 2, 3]) renameSync(join(stores, column + from), join(stores, column + to))
   }
   const contestants = [
-    { name: 'get', run: get, after: check(out) },
+    { name: 'get', reads: stores, run: get, after: check(out) },
     {
       name: 'get, 4 data stores lost',
+      reads: stores,
       before: () => move('', '-lost'),
       run: get,
       after: (): void => {
@@ -97,9 +133,10 @@ function getSection({ root, file, label, rounds, vault, stores, restic }: Stage)
         check(out)()
       },
     },
-    { name: 'cp', run: () => exec('cp', [file, out]), after: check(out) },
+    { name: 'cp', reads: file, run: () => exec('cp', [file, out]), after: check(out) },
     restic && {
       name: 'restic restore',
+      reads: join(root, 'restic'),
       run: () => restic(join(root, 'restic'), 'restore', 'latest', '--target', out),
       after: check(join(out, file)),
     },
@@ -113,15 +150,19 @@ function getSection({ root, file, label, rounds, vault, stores, restic }: Stage)
   )
 }
 
-async function auditSection({ root, label, rounds, vault: folder, restic }: Stage): Promise<Section> {
+async function auditSection({ root, label, rounds, vault: folder, stores, restic }: Stage): Promise<Section> {
   const vault = await Vault.open(folder)
   const audit = (full: boolean) => async (): Promise<void> => {
     if (!(await vault.audit({ full })).ok) throw new Error('The audit failed.')
   }
   const contestants = [
-    { name: 'audit', run: audit(false) },
-    { name: 'full audit', run: audit(true) },
-    restic && { name: 'restic check --read-data', run: () => restic(join(root, 'restic'), 'check', '--read-data') },
+    { name: 'audit', reads: stores, run: audit(false) },
+    { name: 'full audit', reads: stores, run: audit(true) },
+    restic && {
+      name: 'restic check --read-data',
+      reads: join(root, 'restic'),
+      run: () => restic(join(root, 'restic'), 'check', '--read-data'),
+    },
   ]
   const note =
     'Ours in process, on cached folders. A spot check reads about 500 blocks of each store; the others read everything.'
@@ -156,15 +197,13 @@ async function delaySection({ file, label, vault: folder, stores }: Stage): Prom
 }
 
 async function startSection({ vault }: Stage): Promise<Section> {
-  const node =
-    (...args: string[]) =>
-    (): string =>
-      exec(process.execPath, args)
-  const contestants = [
-    { name: 'tallystick ls', run: node(BIN, '--vault', vault, 'ls') },
-    { name: 'node -e 0', run: node('-e', '0') },
-  ]
-  const [ls = 0, bare = 0] = await alternate(contestants, { rounds: 41 })
+  // A shell starts them, since what Node spends on starting a child would be added to both sides.
+  const node = (name: string, ...args: string[]) => ({
+    name,
+    run: () => exec('sh', ['-c', `for i in $(seq ${STARTS}); do "$@" || exit; done`, 'sh', process.execPath, ...args]),
+  })
+  const contestants = [node('tallystick ls', BIN, '--vault', vault, 'ls'), node('node -e 0', '-e', '0')]
+  const [ls = 0, bare = 0] = (await alternate(contestants, { rounds: 9 })).map((ms) => ms / STARTS)
   return {
     title: 'Start-up',
     columns: ['`tallystick ls`, ms', '`node -e 0`, ms', 'Ratio'],

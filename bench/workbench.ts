@@ -54,6 +54,11 @@ export function discard(...paths: string[]): void {
   run('sync', [])
 }
 
+/** Reads every file under some paths, since a system may drop from its cache what was not used for a minute. */
+export function cache(...paths: string[]): void {
+  run('find', [...paths, '-type', 'f', '-exec', 'cat', '{}', '+'], { stdio: 'ignore' })
+}
+
 /** A file that neither compresses nor repeats. */
 export function writeNoise(path: string, bytes: number): void {
   const stream = createCipheriv('aes-128-ctr', randomBytes(16), Buffer.alloc(16))

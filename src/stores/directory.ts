@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto'
 import { access, mkdir, open, opendir, rename, rm, stat, unlink } from 'node:fs/promises'
-import { dirname, join, resolve } from 'node:path'
+import { dirname, join, resolve, sep } from 'node:path'
 import { ignore, Limiter, mapAhead } from '../common/async.js'
 import { checkBytes, checkInteger } from '../common/check.js'
 import { codeOf, type ErrorCode, messageOf, TallystickError, throwIfAborted } from '../common/errors.js'
@@ -49,6 +49,7 @@ function temporaryIn(folder: string): string {
 /** A store in a local folder: one file for each object. */
 export class DirectoryStore implements Store {
   readonly location: string
+  readonly #root: string
   readonly #calls = new Limiter(MAX_CALLS)
   /** Folder syncs that wait for their turn. A write that is already renamed can share one. */
   readonly #queuedSyncs = new Map<string, Promise<void>>()
@@ -57,6 +58,7 @@ export class DirectoryStore implements Store {
 
   constructor(path: string) {
     this.location = resolve(path)
+    this.#root = join(this.location, sep)
   }
 
   async write(name: string, data: Uint8Array, options?: StoreOptions): Promise<void> {
@@ -133,7 +135,8 @@ export class DirectoryStore implements Store {
   }
 
   #pathOf(name: string): string {
-    return join(this.location, checkObjectName(name))
+    // A valid name needs no normalizing, which for thousands of sampled objects would take longer than reading them.
+    return this.#root + checkObjectName(name).replaceAll('/', sep)
   }
 
   #call<T>(options: StoreOptions | undefined, task: () => Promise<T>): Promise<T> {

@@ -97,13 +97,14 @@ export const BLOCK_BYTES = 4096
 export const MAX_OBJECT_BYTES: number = 64 << 20
 export const MAX_NAME_LENGTH = 255
 
-const PART = /^[a-z0-9](?:[a-z0-9.-]*[a-z0-9])?$/
+const NAME = /^[a-z0-9](?:[a-z0-9./-]*[a-z0-9])?$/
+const BAD_JOIN = /[./-]\/|\/[.-]/
 // Windows opens a device for these, in any folder and with any extension.
-const DEVICE = /^(?:con|prn|aux|nul|com\d|lpt\d)(?:\.|$)/
+const DEVICE = /(?:^|\/)(?:con|prn|aux|nul|com\d|lpt\d)(?:[./]|$)/
 
 export function isObjectName(name: unknown): name is string {
   if (typeof name !== 'string' || name.length > MAX_NAME_LENGTH) return false
-  return name.split('/').every((part) => PART.test(part) && !DEVICE.test(part))
+  return NAME.test(name) && !BAD_JOIN.test(name) && !DEVICE.test(name)
 }
 
 export function checkObjectName(name: unknown): string {

@@ -1,6 +1,6 @@
 //! Reads from local files. One job replaces many trips through libuv's queue, each of which wakes two threads.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, ErrorKind};
 
 use napi::bindgen_prelude::{AsyncTask, Uint8Array};
@@ -20,12 +20,16 @@ const MEDIA_ERRORS: &[i32] = if cfg!(windows) { &[23, 1392] } else { &[5, 74, 11
 /// Opens a file and lets `read` use it, knowing its size. A failure that is not this file's own is an error.
 fn with_file(path: &str, read: impl FnOnce(&mut File, u64) -> io::Result<()>) -> Result<f64> {
     let attempt = || {
-        // Opening a pipe would wait for ever.
-        if !fs::metadata(path)?.is_file() {
+        let mut options = File::options();
+        // Without this, opening a pipe would wait for ever.
+        #[cfg(unix)]
+        std::os::unix::fs::OpenOptionsExt::custom_flags(&mut options, libc::O_NONBLOCK);
+        let mut file = options.read(true).open(path)?;
+        let metadata = file.metadata()?;
+        if !metadata.is_file() {
             return Err(ErrorKind::InvalidData.into());
         }
-        let mut file = File::open(path)?;
-        let size = file.metadata()?.len();
+        let size = metadata.len();
         read(&mut file, size).map(|()| size as f64)
     };
     attempt().or_else(|error: io::Error| match error.kind() {

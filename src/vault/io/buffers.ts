@@ -18,6 +18,10 @@ export class BufferPool {
     return new Uint8Array(new ArrayBuffer(bytes > this.#capacity / 4 ? this.#capacity : bytes), 0, bytes)
   }
 
+  clear(): void {
+    this.#free.length = 0
+  }
+
   give({ buffer }: Uint8Array): void {
     if (buffer.byteLength === this.#capacity) this.#free.push(buffer)
   }

@@ -6,7 +6,7 @@ import { blockFault, readPart } from './blocks.js'
 import { codingOf, spanOf } from './coding.js'
 import type { Fetcher } from './fetch.js'
 
-const CACHE_BYTES = 16 << 20
+const CACHE_BYTES = 8 << 20
 const NOTHING = new Uint8Array()
 
 /** The fingerprints of segments' data blocks, row after row: those just written, or else from any m stores. */
@@ -19,7 +19,7 @@ export class Fingerprints {
     this.fetcher = fetcher
   }
 
-  /** The first 16 MiB stay. Evicting would not help a pass over a larger file. */
+  /** The first 8 MiB stay. Evicting would not help a pass over a larger file. */
   remember(segment: Segment, fingerprints: Uint8Array): void {
     if (this.#cachedBytes + fingerprints.length > CACHE_BYTES) return
     this.#cachedBytes += fingerprints.length

@@ -10,7 +10,7 @@ import { tagSegment } from '../tags.js'
 import { BufferPool } from './buffers.js'
 import { codingOf, spanOf } from './coding.js'
 
-/** Segments being sealed or written while the next one fills. */
+/** Segments being sealed or written while the next one fills. One more is a tenth faster, but can pass 256 MiB. */
 const IN_FLIGHT = 2
 /** Buffers start small and grow by this factor, so that a small file never pays for a whole segment. */
 const GROWTH = 8
@@ -63,6 +63,7 @@ export class RowWriter {
   async finish(): Promise<Pick<Extent, 'write' | 'writeRows'>> {
     if (this.#filledBytes > 0) await this.#flush()
     for (const segment of this.#flying) await segment
+    this.#pool.clear()
     return { write: this.#change.lease.id, writeRows: this.#flushedRows }
   }
 
