@@ -3,6 +3,7 @@ import { plural, quote } from '../common/text.js'
 import { audit } from '../vault/audit.js'
 import { gc } from '../vault/gc.js'
 import { repair } from '../vault/repair.js'
+import { countUnreachable } from '../vault/reports.js'
 import { type StoreHealth, status, type VaultStatus } from '../vault/status.js'
 import { formatSize, parseCount } from './arguments.js'
 import { auditLines, exitCodeOf, repairLines } from './outcomes.js'
@@ -50,7 +51,7 @@ function statusCommand(session: Session): Promise<number> {
   return session.withVault(async (context) => {
     const report = await status(context, session.call)
     session.print(report, () => statusLines(session, context.folder, report))
-    const offline = report.stores.filter((store) => store.status === 'unreachable').length
+    const offline = countUnreachable(report.stores)
     return report.ok ? EXIT.fine : offline > report.parity && report.files > 0 ? EXIT.lost : EXIT.damage
   })
 }

@@ -1,7 +1,7 @@
 import { plural, quote } from '../common/text.js'
 import type { AuditReport } from '../vault/audit.js'
 import type { RepairReport } from '../vault/repair.js'
-import type { ByteRange, StoreReport } from '../vault/reports.js'
+import { type ByteRange, countUnreachable, type StoreReport } from '../vault/reports.js'
 import { formatSize } from './arguments.js'
 import { damagedFiles, nextSteps, offlineSteps, storeGrid } from './report.js'
 import { EXIT, type Session } from './session.js'
@@ -14,7 +14,7 @@ interface Outcome {
 
 /** Data cannot be restored if rows were found lost, or if more stores are out of reach than parity covers. */
 export function exitCodeOf({ ok, stores, files }: Outcome, parity: number): number {
-  const offline = stores.filter(({ status }) => status === 'unreachable').length
+  const offline = countUnreachable(stores)
   if (files.some(({ lost }) => lost.length > 0) || (offline > parity && files.length > 0)) return EXIT.lost
   return ok ? EXIT.fine : EXIT.damage
 }

@@ -1,6 +1,6 @@
 import { plural, quote } from '../common/text.js'
 import type { WriteResult } from '../vault/change.js'
-import { type ByteRange, describeRanges, Faults, type StoreReport } from '../vault/reports.js'
+import { type ByteRange, describeRanges, Faults, isDamaged, type StoreReport } from '../vault/reports.js'
 import { EXIT, type Session } from './session.js'
 
 /** Files that a report for people lists one by one. `--json` has them all. */
@@ -79,7 +79,7 @@ export function offlineSteps(session: Session, stores: readonly StoreReport[], p
 
 /** What to do about stores that are not in order. */
 export function nextSteps(session: Session, stores: readonly StoreReport[], parity?: number): string[] {
-  const damaged = stores.some(({ status }) => status === 'corrupt' || status === 'missing')
+  const damaged = stores.some(isDamaged)
   return [...offlineSteps(session, stores, parity), ...(damaged ? [`Next: ${session.command('repair')}`] : [])]
 }
 

@@ -1,5 +1,5 @@
 import type { FileState, RevisionRecord } from '../catalog/records.js'
-import { type CallOptions, collect, mapAhead } from '../common/async.js'
+import { type CallOptions, collect, ignore, mapAhead } from '../common/async.js'
 import { at, checkInteger } from '../common/check.js'
 import { detectionProbability } from '../protocol/detection.js'
 import type { Context } from './context.js'
@@ -102,7 +102,7 @@ async function auditBySamples(
   const byFile = new Map(files.map(({ id }): [string, FileAudit[]] => [id, []]))
   for (const [record, subject] of subjects) {
     const audits = subject.tokenless
-      ? (await scrubFile(inspection, { revisions: [record] }, false, () => {})).map(fromScrub)
+      ? (await scrubFile(inspection, { revisions: [record] }, false, ignore)).map(fromScrub)
       : [fromSpotChecks(inspection, record, subject, rounds)]
     byFile.get(record.file)?.push(...audits)
   }

@@ -7,7 +7,7 @@ import { objectBytes } from './format/geometry.js'
 import { BufferPool } from './io/buffers.js'
 import { type Column, survey } from './io/columns.js'
 import { withLease } from './lease.js'
-import { faultFrom, type StoreReport } from './reports.js'
+import { faultFrom, isDamaged, type StoreReport } from './reports.js'
 import { checkFileIsCurrent } from './sweep.js'
 
 /** Files that are pinned, and challenged, together. */
@@ -67,9 +67,7 @@ export class Inspection {
 
   /** What to remember of a file: its faults now, and the earlier ones on columns that were not wholly checked. */
   findings(file: FileRecord, faults: readonly StoreReport[], thorough: boolean): Finding[] {
-    const found = faults.flatMap(({ column, status }) =>
-      status === 'corrupt' || status === 'missing' ? [{ column, status }] : [],
-    )
+    const found = faults.filter(isDamaged).map(({ column, status }) => ({ column, status }))
     const cleared = (column: number): boolean => thorough && !faults.some((report) => report.column === column)
     const kept = file.findings.filter(({ column }) => !cleared(column) && !found.some((now) => now.column === column))
     return [...found, ...kept]

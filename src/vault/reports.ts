@@ -50,6 +50,15 @@ export function faultFrom(place: Place, error: unknown): StoreReport {
   )
 }
 
+/** Whether a store answered and was wrong, which repair can mend. */
+export function isDamaged(report: StoreReport): report is StoreReport & { status: 'corrupt' | 'missing' } {
+  return report.status === 'corrupt' || report.status === 'missing'
+}
+
+export function countUnreachable(reports: readonly StoreReport[]): number {
+  return reports.filter(({ status }) => status === 'unreachable').length
+}
+
 /** The worst that is known of each column. */
 export class Faults {
   readonly #worst = new Map<number, StoreReport>()

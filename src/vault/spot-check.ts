@@ -16,7 +16,7 @@ import { codingOf } from './io/coding.js'
 import type { Column } from './io/columns.js'
 import { Fetcher } from './io/fetch.js'
 import { Fingerprints } from './io/fingerprints.js'
-import { Faults, fault } from './reports.js'
+import { Faults, fault, isDamaged } from './reports.js'
 import { freshTokens, openTokens } from './tokens.js'
 
 /** A set is renewed while this many rounds are left, so that audits go on if the fingerprints are out of reach. */
@@ -91,7 +91,7 @@ async function renewTokens(inspection: Inspection, subject: Subject): Promise<bo
   const fetcher = new Fetcher(context, columns, { signal })
   const record = await freshTokens(new Fingerprints(fetcher), subject.revision, subject.extents)
   // Being the slowest to answer is no failure. Wrong fingerprints are.
-  subject.faults.add(...fetcher.faults.list().filter(({ status }) => status !== 'unreachable'))
+  subject.faults.add(...fetcher.faults.list().filter(isDamaged))
   if (record) await context.catalog.tokens.replace(subject.revision, record)
   return record !== undefined
 }

@@ -4,6 +4,7 @@ import { type AuditReport, auditFiles } from './audit.js'
 import type { Context } from './context.js'
 import { Lease } from './lease.js'
 import { type RepairReport, repairFiles } from './repair.js'
+import { isDamaged } from './reports.js'
 
 /** Files that a watcher takes at a time. Few, so that several watchers share even a small vault. */
 const CLAIM_FILES = 8
@@ -35,13 +36,12 @@ async function checkDueFiles(context: Context, lease: Lease, ageMs: number, opti
   )
   options.onAudit(report)
 
-  const mendable = ({ status }: { status: string }): boolean => status === 'corrupt' || status === 'missing'
   const damaged = new Set(
-    report.files.filter(({ faults }) => faults.some(mendable)).map(({ name }) => context.keys.fileId(name)),
+    report.files.filter(({ faults }) => faults.some(isDamaged)).map(({ name }) => context.keys.fileId(name)),
   )
   // Damage that an earlier audit found counts too, though this sample may have missed it.
   for (const id of ids) if ((await context.catalog.file(id))?.findings.length) damaged.add(id)
-  if (options.repair && (damaged.size > 0 || report.stores.some(mendable))) {
+  if (options.repair && (damaged.size > 0 || report.stores.some(isDamaged))) {
     options.onRepair(
       await repairFiles(
         context,

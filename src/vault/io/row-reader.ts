@@ -6,7 +6,7 @@ import { BLOCK_BYTES } from '../../stores/store.js'
 import { type Extent, type Piece, piecesOf } from '../format/extents.js'
 import { splitLayout } from '../format/layout.js'
 import type { Revision } from '../format/manifest.js'
-import { addRange, type ByteRange, describeFaults, describeRanges } from '../reports.js'
+import { addRange, type ByteRange, countUnreachable, describeFaults, describeRanges } from '../reports.js'
 import { pageLoader } from '../revisions.js'
 import { blockFault, readPart, salvage } from './blocks.js'
 import { BufferPool } from './buffers.js'
@@ -121,7 +121,7 @@ export class RowReader {
     const lost: ByteRange[] = []
     addLostRows(lost, piece, start + piece.offset, rowBytes, done)
     const faults = this.#fetcher.faults.list()
-    const offline = faults.filter(({ status }) => status === 'unreachable').length
+    const offline = countUnreachable(faults)
     const problem =
       `Bytes ${describeRanges(lost)} of ${quote(name)} cannot be restored, since fewer than ${dataColumns} ` +
       `of the ${columns} stores gave good blocks: ${describeFaults(faults)}.`
