@@ -12,9 +12,10 @@ import {
   writeFileSync,
 } from 'node:fs'
 import { join } from 'node:path'
-import { describe, expect, test, vi } from 'vitest'
+import { describe, expect, test } from 'vitest'
 import { formatSize, parseDuration, parseSize } from '../../src/cli/arguments.js'
 import { commandIn, start } from '../support/cli.js'
+import { eventually } from '../support/eventually.js'
 import { seeded } from '../support/random.js'
 import { scratch } from '../support/scratch.js'
 import { directoryVault, expectBytes, statuses } from '../support/vault.js'
@@ -215,12 +216,9 @@ describe('watch', () => {
         .split('\n')
         .slice(0, -1)
         .map((line) => JSON.parse(line))
-    await vi.waitFor(() => expect(events()[1]).toMatchObject({ event: 'audit', ok: true }), 60_000)
+    await eventually(() => expect(events()[1]).toMatchObject({ event: 'audit', ok: true }))
     renameSync(join(paths[4], 'segments'), join(paths[4], 'elsewhere'))
-    await vi.waitFor(
-      () => expect(events()).toContainEqual(expect.objectContaining({ event: 'repair', ok: true })),
-      60_000,
-    )
+    await eventually(() => expect(events()).toContainEqual(expect.objectContaining({ event: 'repair', ok: true })))
     const metrics = await (await fetch(events()[0].metrics)).text()
     expect(metrics).toContain(`tallystick_watch_store_failures_total{store="${paths[4]}",status="missing"} 1`)
     expect(metrics).toContain('tallystick_watch_file_repairs_total{result="ok"} 1')

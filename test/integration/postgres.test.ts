@@ -1,10 +1,11 @@
 import { cpSync, existsSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import pg from 'pg'
-import { expect, test, vi } from 'vitest'
+import { expect, test } from 'vitest'
 import { Vault } from '../../src/index.js'
 import { describeCatalog } from '../catalog/conformance.js'
 import { commandIn, start } from '../support/cli.js'
+import { eventually } from '../support/eventually.js'
 import { seeded } from '../support/random.js'
 import { scratch } from '../support/scratch.js'
 import { directoryVault, expectBytes, failsWith, opened } from '../support/vault.js'
@@ -93,12 +94,12 @@ test("watchers share the files, and a killed one's are picked up", async () => {
   // A claim is held for certain only while its holder is stopped.
   const leases = `SELECT file FROM tallystick_${JSON.parse(readFileSync(join(folder, 'settings.json'), 'utf8')).vaultId}.leases WHERE kind = 'watch'`
   const victim = watch('--every', '1ms')
-  await vi.waitFor(async () => {
+  await eventually(async () => {
     victim.child.kill('SIGSTOP')
     const claimed = await query(leases)
     if (claimed.length === 0) victim.child.kill('SIGCONT')
     expect(claimed).not.toEqual([])
-  }, 60_000)
+  })
   victim.child.kill('SIGKILL')
   await victim.done
   const heir = watch('--once', '--every', '0')

@@ -8,6 +8,7 @@ import { auditorToken } from '../../src/stores/token.js'
 import { decodeReply, encodeReply, encodeRequest } from '../../src/vault/format/proof-wire.js'
 import { decodeTicket } from '../../src/vault/format/ticket.js'
 import { commandIn } from '../support/cli.js'
+import { eventually } from '../support/eventually.js'
 import { seeded } from '../support/random.js'
 import { scratch } from '../support/scratch.js'
 import { certificate, fileWith, mockServer, rawRequest, serve, TOKEN } from '../support/servers.js'
@@ -50,7 +51,7 @@ test('storage servers make the proofs, over TLS too, and the ticket holds no sec
   const report = await verifyTickets([ticket])
   expect(report.ok).toBe(true)
   expect(report.bytesMoved).toBeLessThan(2 * 40 * 1024)
-  await vi.waitFor(() => expect(plain.log.map(({ route }) => route)).toEqual(['proof']))
+  await eventually(() => expect(plain.log.map(({ route }) => route)).toEqual(['proof']))
   const path = join(plain.root, await firstObject(plain.store, 'segments/'))
   writeFileSync(path, flipped(readFileSync(path), 5000))
   expect(statuses(await verifyTickets([ticket]))).toEqual(['corrupt', 'ok'])

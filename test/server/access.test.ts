@@ -1,12 +1,13 @@
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
-import { expect, test, vi } from 'vitest'
+import { expect, test } from 'vitest'
 import { startServer } from '../../src/server/index.js'
 import { checkOptions } from '../../src/server/options.js'
 import { ROUTES } from '../../src/server/routes.js'
 import { MemoryStore } from '../../src/stores/memory.js'
 import { auditorToken } from '../../src/stores/token.js'
 import { encodeChallenges } from '../../src/stores/wire.js'
+import { eventually } from '../support/eventually.js'
 import { certificate, fileWith, open, rawRequest, serve, TOKEN } from '../support/servers.js'
 
 const OTHER_AUDITOR = 'another-auditor-token-0123456789abcdef'
@@ -89,7 +90,7 @@ test('a failure of the store does not tell the client where it is', async () => 
   const { root, store, log } = await serve()
   const error = await store.write('a/b', Uint8Array.of(1)).catch((thrown) => thrown)
   expect(error.message).toBe('The server answered HTTP 502: STORE has no marker. Is its disk mounted?')
-  await vi.waitFor(() => expect(log[0].error).toContain(root))
+  await eventually(() => expect(log[0].error).toContain(root))
 })
 
 test('over TLS, a certificate that the client was not told to trust gets no token', async () => {

@@ -2,12 +2,11 @@ import { once } from 'node:events'
 import { readdirSync, readFileSync, statSync } from 'node:fs'
 import { request } from 'node:http'
 import { join } from 'node:path'
-import { expect, test, vi } from 'vitest'
+import { expect, test } from 'vitest'
 import { start } from '../support/cli.js'
+import { eventually } from '../support/eventually.js'
 import { scratch } from '../support/scratch.js'
 import { certificate, fileWith, open, rawRequest, serveProcess, TOKEN } from '../support/servers.js'
-
-const eventually = (check) => vi.waitFor(check, { timeout: 60_000, interval: 10 })
 
 /** Begins to write "whole" as the object `name`, and stops half-way until the server has a file open for it. */
 async function halfWritten({ url, root }, name) {

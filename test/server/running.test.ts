@@ -2,15 +2,15 @@ import { once } from 'node:events'
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { connect } from 'node:net'
 import { join } from 'node:path'
-import { describe, expect, onTestFinished, test, vi } from 'vitest'
+import { describe, expect, onTestFinished, test } from 'vitest'
 import { collect } from '../../src/common/async.js'
 import { Budget } from '../../src/server/budget.js'
 import { MemoryStore } from '../../src/stores/memory.js'
 import { auditorToken } from '../../src/stores/token.js'
+import { eventually } from '../support/eventually.js'
 import { scratch } from '../support/scratch.js'
 import { rawRequest, serve, TOKEN } from '../support/servers.js'
 
-const eventually = (check) => vi.waitFor(check, { timeout: 60_000, interval: 10 })
 const head = (line, ...headers) =>
   [`${line} HTTP/1.1`, 'host: x', `authorization: Bearer ${TOKEN}`, ...headers, '', ''].join('\r\n')
 

@@ -3,6 +3,7 @@ import { join, resolve } from 'node:path'
 import { inspect } from 'node:util'
 import { afterEach, expect, test, vi } from 'vitest'
 import { openStore, portableLocation } from '../../src/stores/open.js'
+import { eventually } from '../support/eventually.js'
 import { fileWith, open, serve, TOKEN } from '../support/servers.js'
 
 afterEach(() => vi.unstubAllEnvs())
@@ -73,7 +74,7 @@ test('a token comes from a variable, or from a file however it was saved', async
   }
   vi.stubEnv('TALLYSTICK_TOKEN', TOKEN)
   await probe(url)
-  await vi.waitFor(() => expect(log.map(({ scope }) => scope)).toEqual(Array(6).fill('owner')))
+  await eventually(() => expect(log.map(({ scope }) => scope)).toEqual(Array(6).fill('owner')))
 })
 
 test('a store with no usable token opens, fails its calls with the cause, and recovers', async () => {

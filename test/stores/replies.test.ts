@@ -6,6 +6,7 @@ import { collect } from '../../src/common/async.js'
 import { withDeadline } from '../../src/stores/deadline.js'
 import { HttpStore } from '../../src/stores/http.js'
 import { encodeAnswers } from '../../src/stores/wire.js'
+import { eventually } from '../support/eventually.js'
 import { fileWith, listen, mockServer, open, sendForEver, serve, TOKEN } from '../support/servers.js'
 
 const KEY_ID = 'AKIDFORTESTS'
@@ -119,7 +120,7 @@ describe.each([
     })
     await read(store)
     expect((await failure(read(withDeadline(store, 200)))).message).toBe('No answer in 200 ms.')
-    await vi.waitFor(() => expect(requests.slice(1).every(({ socket }) => socket.destroyed)).toBe(true))
+    await eventually(() => expect(requests.slice(1).every(({ socket }) => socket.destroyed)).toBe(true))
   })
 
   test('a write that is accepted before it is read is a fault, and what the buffer holds next is not sent', async () => {
@@ -145,7 +146,7 @@ describe.each([
     const { store, requests } = await against(locationOf, (req, res) => hangs || good(req, res))
     const controllers = Array.from({ length: 80 }, () => new AbortController())
     const calls = controllers.map(({ signal }) => failure(read(store, { signal })))
-    await vi.waitFor(() => expect(requests).toHaveLength(32), 60_000)
+    await eventually(() => expect(requests).toHaveLength(32))
     for (const controller of controllers) controller.abort()
     expect(new Set((await Promise.all(calls)).map(({ code }) => code))).toEqual(new Set(['ABORTED']))
     hangs = false

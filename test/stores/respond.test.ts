@@ -7,6 +7,7 @@ import { aggregate } from '../../src/kernels/index.js'
 import { withDeadline } from '../../src/stores/deadline.js'
 import { MemoryStore } from '../../src/stores/memory.js'
 import { answerChallenges, gatherBlocks } from '../../src/stores/respond.js'
+import { eventually } from '../support/eventually.js'
 import { seeded } from '../support/random.js'
 import { serve } from '../support/servers.js'
 
@@ -39,7 +40,7 @@ test('challenges past the limits of one request are cut up, and the pieces add u
   expect((await answerChallenges(memory, challenges)).answers.map(toHex)).toEqual(expected)
   const { answers, bytesMoved } = await answerChallenges(withDeadline(store, 60_000), challenges)
   expect(answers.map(toHex)).toEqual(expected)
-  await vi.waitFor(() => expect(log).toHaveLength(4))
+  await eventually(() => expect(log).toHaveLength(4))
   const onServer = log.reduce((sum, { bytesIn, bytesOut }) => sum + bytesIn + bytesOut, 0)
   expect(onServer - bytesMoved).toBeGreaterThanOrEqual(0)
   expect(onServer - bytesMoved).toBeLessThan(8 * log.length)

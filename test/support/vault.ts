@@ -1,5 +1,6 @@
 import { join } from 'node:path'
 import { expect, onTestFinished } from 'vitest'
+import { collect } from '../../src/common/async.js'
 import { MemoryStore, TallystickError, Vault } from '../../src/index.js'
 import { scratch } from './scratch.js'
 
@@ -51,10 +52,11 @@ export class TestStore extends MemoryStore {
     this.before = undefined
   }
 
-  /** Every object under a prefix, by name, without counting or failing. */
+  /** Every object under a prefix, without counting or failing. Sorted by name, since writes land in any order. */
   async contents(prefix = '') {
     const objects = new Map()
-    for await (const { name, bytes } of super.list(prefix)) {
+    const listed = await collect(super.list(prefix))
+    for (const { name, bytes } of listed.sort((a, b) => (a.name < b.name ? -1 : 1))) {
       objects.set(name, Buffer.alloc(bytes))
       await super.read(name, 0, objects.get(name))
     }

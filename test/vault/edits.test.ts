@@ -214,20 +214,21 @@ describe('versions', () => {
 describe('gc', () => {
   test('leaves no cut, zeroed or removed row on the stores', async () => {
     const { vault, stores, data, row } = await filled(40)
+    const ofF = await stores[0].contents('segments/')
     await vault.put('g', data)
-    const objects = [...(await stores[0].contents('segments/')).values()]
-    const blockOf = (file, index) => objects[5 * file + (index >> 3)].subarray((index & 7) * 4096).subarray(0, 4096)
+    const ofG = [...(await stores[0].contents('segments/'))].filter(([name]) => !ofF.has(name))
+    async function rowsLeft(segments) {
+      const left = Buffer.concat([...(await stores[0].contents()).values()])
+      const blockOf = (index) =>
+        [...segments].find(([name]) => name.endsWith(`-${index >> 3}`))[1].subarray((index & 7) * 4096)
+      return [0, 9, 30].filter((index) => left.includes(blockOf(index).subarray(0, 4096)))
+    }
     await vault.zero('f', 30 * row + 5, 1)
     await vault.cut('f', 9 * row, row)
     await vault.remove('g')
+    expect([await rowsLeft(ofF), await rowsLeft(ofG)].flat()).toEqual([0, 9, 30, 0, 9, 30])
     expect(await vault.gc()).toMatchObject({ ok: true, filesCompacted: 1 })
-    const left = Buffer.concat([...(await stores[0].contents()).values()])
-    expect([blockOf(0, 0), blockOf(0, 9), blockOf(0, 30), blockOf(1, 0)].map((block) => left.includes(block))).toEqual([
-      true,
-      false,
-      false,
-      false,
-    ])
+    expect([await rowsLeft(ofF), await rowsLeft(ofG)]).toEqual([[0], []])
     expect(await vault.gc()).toMatchObject({ objectsRemoved: 0, filesCompacted: 0 })
   })
 
