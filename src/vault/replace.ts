@@ -30,6 +30,12 @@ async function findColumn(
   )
 }
 
+/** Whether a store has held its column since the vault was made, so that no replacement can have brought it in. */
+async function isOriginal(place: Place): Promise<boolean> {
+  const identity = await place.probe()
+  return identity.state === 'online' && identity.marker.placement === 0
+}
+
 /** Copies what the old store still has, unchecked, so that rows which need it are not lost in the move. */
 async function copyObjects(context: Context, from: Store, to: Store, signal: AbortSignal | undefined): Promise<void> {
   let reachable = true
@@ -96,7 +102,7 @@ export async function replace(
   const stores = await survey(context, 'write', signal)
   const current = stores.columns.find(({ location }) => location === next.store.location)
   // After an interruption the old store may be off the list, and the new one on it.
-  const column = (await findColumn(context, stores.columns, old)) ?? current
+  const column = (await findColumn(context, stores.columns, old)) ?? ((await isOriginal(next)) ? undefined : current)
   if (!column) {
     const message = 'The store to replace is not one of this vault\'s. "tallystick status" lists them, by column.'
     throw new TallystickError('NOT_FOUND', message)

@@ -171,4 +171,10 @@ describe('replace', () => {
     await failsWith(vault.replace('nowhere', new TestStore('next')), 'NOT_FOUND')
     await failsWith(vault.replace(0, stores[1]), 'ALREADY_EXISTS')
   })
+
+  test('with its arguments the wrong way round is refused, not taken for one that was interrupted', async () => {
+    const { vault, stores } = await filled()
+    await failsWith(vault.replace('next', stores[1]), 'NOT_FOUND')
+    expect(await vault.status()).toMatchObject({ ok: true, filesToRepair: 0 })
+  })
 })
