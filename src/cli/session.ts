@@ -91,6 +91,13 @@ export class Session {
     return ['tallystick', ...vault, ...words].map(shellWord).join(' ')
   }
 
+  /** The library's messages suggest commands, and cannot know that they need `--vault` to reach this vault. */
+  noteError(message: string): void {
+    this.note(`error: ${message}`)
+    if (this.#vaultOption === undefined || !message.includes('"tallystick ')) return
+    this.note(`Keep --vault ${shellWord(this.#vaultOption)} when you run that.`)
+  }
+
   progress({ done, total, unit }: Progress): void {
     if (!process.stderr.isTTY || performance.now() - this.#started < BAR_DELAY_MS) return
     if (!this.#bar) {
@@ -144,7 +151,7 @@ async function run(command: Command, work: (session: Session) => Promise<number>
   } catch (error) {
     if (stop.signal.reason === 'EPIPE' || codeOf(error) === 'EPIPE') return EXIT.failure
     const json = errorJson(error)
-    session.note(`error: ${json.message}`)
+    session.noteError(json.message)
     if (json.code === 'INTERNAL' && error instanceof Error) console.error(error.stack)
     session.print({ ok: false, error: json }, () => [])
     return session.exitCodeFor(error)

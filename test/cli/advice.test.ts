@@ -47,6 +47,15 @@ test('recover with too few stores asks for more, since there is no vault to run 
   expect((await run('--vault', 'new', 'init')).stderr).toContain('"tallystick recover" can complete')
 })
 
+test('an error that suggests a command says to keep --vault, if that was given', async () => {
+  const { run } = await prepared()
+  const missing = 'error: The vault has no file named "g". "tallystick ls" lists its files.\n'
+  expect((await run('get', 'g', '-')).stderr).toBe(missing)
+  expect((await run('--vault', 'vault', 'get', 'g', '-')).stderr).toBe(
+    `${missing}Keep --vault vault when you run that.\n`,
+  )
+})
+
 test('an address without a scheme does not become a local folder', async () => {
   const root = scratch()
   const run = commandIn(root)
