@@ -1,6 +1,7 @@
 // The order of a change: a claim, new objects, the head's copies, and only then the removal of what is left over.
 import { forEachAhead } from '../common/async.js'
 import { messageOf, TallystickError } from '../common/errors.js'
+import { removeHalfWritten } from '../stores/objects.js'
 import { Claim } from './claim.js'
 import { type Head, objectsOf } from './format.js'
 import { listTurns, type StoredHead, sealHead } from './heads.js'
@@ -85,7 +86,7 @@ export class Transaction {
     const { store } = this.#op
     await forEachAhead(this.#garbage(), DELETES_AT_ONCE, (name) => store.delete(name))
     if (!this.#committed || !this.sweep) return
-    await store.sweep?.()
+    await removeHalfWritten(store)
     for (const [name, turn] of await listTurns(this.#steady, CLAIMS)) {
       if (turn < this.#claim.turn) await store.delete(name)
     }

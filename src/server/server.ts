@@ -6,6 +6,7 @@ import { ignore, settlesWithin } from '../common/async.js'
 import { codeOf, messageOf, TallystickError } from '../common/errors.js'
 import { withDeadline } from '../stores/deadline.js'
 import { DirectoryStore } from '../stores/directory.js'
+import { removeHalfWritten } from '../stores/objects.js'
 import { openStore } from '../stores/open.js'
 import type { Store } from '../stores/store.js'
 import { Budget } from './budget.js'
@@ -120,7 +121,7 @@ export async function startServer(options: ServerOptions): Promise<StorageServer
     const stop = stopper(app, dispatcher)
     const url = await listen(app, settings)
     // Only a killed server leaves half-written files, so once is enough. If it fails, they merely take space.
-    store.sweep?.({ signal: sweeping.signal }).catch(ignore)
+    removeHalfWritten(store, { signal: sweeping.signal }).catch(ignore)
     let closing: Promise<void> | undefined
     return { url, close: () => (closing ??= stop().finally(release)) }
   } catch (error) {

@@ -1,6 +1,6 @@
 import { abortable, ignore } from '../common/async.js'
 import { messageOf, TallystickError, throwIfAborted } from '../common/errors.js'
-import type { Store, StoredObject, StoreOptions } from './store.js'
+import type { Store, StoreOptions } from './store.js'
 
 export const DEFAULT_TIMEOUT_MS = 60_000
 
@@ -30,14 +30,17 @@ export function withDeadline(store: Store, timeoutMs: number): Store {
     }
   }
 
-  /** The deadline applies to each run of 256 objects, so a long listing may go on but a trickle may not. */
-  async function* list(prefix: string, options?: StoreOptions): AsyncGenerator<StoredObject> {
+  /** The deadline applies to each run of 256 items, so a long listing may go on but a trickle may not. */
+  async function* inRuns<T>(
+    options: StoreOptions | undefined,
+    start: (options: StoreOptions) => AsyncIterable<T>,
+  ): AsyncGenerator<T> {
     const listing = new AbortController()
-    const objects = store.list(prefix, { signal: listing.signal })[Symbol.asyncIterator]()
-    const take = async (): Promise<StoredObject[]> => {
-      const run: StoredObject[] = []
+    const items = start({ signal: listing.signal })[Symbol.asyncIterator]()
+    const take = async (): Promise<T[]> => {
+      const run: T[] = []
       while (run.length < 256) {
-        const next = await objects.next()
+        const next = await items.next()
         if (next.done) break
         run.push(next.value)
       }
@@ -50,20 +53,21 @@ export function withDeadline(store: Store, timeoutMs: number): Store {
       }
     } finally {
       listing.abort()
-      objects.return?.().catch(ignore)
+      items.return?.().catch(ignore)
     }
   }
 
   const respond = store.respond?.bind(store)
+  const sweep = store.sweep?.bind(store)
   const gather = store.gather?.bind(store)
   return {
     location: store.location,
     write: (name, data, options) => call(options, (inner) => store.write(name, data, inner)),
     read: (name, offset, into, options) => call(options, (inner) => store.read(name, offset, into, inner)),
-    list,
+    list: (prefix, options) => inRuns(options, (inner) => store.list(prefix, inner)),
     delete: (name, options) => call(options, (inner) => store.delete(name, inner)),
     close: store.close?.bind(store),
-    sweep: store.sweep?.bind(store),
+    sweep: sweep && ((options) => inRuns(options, sweep)),
     respond: respond && ((challenges, options) => call(options, (inner) => respond(challenges, inner))),
     gather: gather && ((reads, bytes, options) => call(options, (inner) => gather(reads, bytes, inner))),
   }

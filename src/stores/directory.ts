@@ -121,8 +121,9 @@ export class DirectoryStore implements Store {
   }
 
   /** @internal */
-  async sweep(options?: StoreOptions): Promise<void> {
+  async *sweep(options?: StoreOptions): AsyncIterable<void> {
     for await (const name of this.#walk('', '')) {
+      yield
       throwIfAborted(options?.signal)
       const writer = TEMPORARY.exec(name.slice(name.lastIndexOf('/') + 1))?.[1]
       if (writer === undefined) continue

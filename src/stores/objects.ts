@@ -22,3 +22,8 @@ export async function readObject(
   if ((await store.read(name, 0, whole, options)) === size) return whole
   throw new TallystickError('STORE_FAULT', `Object ${name} changed while it was read.`)
 }
+
+/** Removes what killed writers left half-written, on a store where they can leave any. */
+export async function removeHalfWritten(store: Store, options?: StoreOptions): Promise<void> {
+  for await (const _ of store.sweep?.(options) ?? []);
+}

@@ -1,6 +1,7 @@
 import { forEachAhead } from '../common/async.js'
 import { TallystickError } from '../common/errors.js'
 import { plural } from '../common/text.js'
+import { removeHalfWritten } from '../stores/objects.js'
 import type { StoredObject } from '../stores/store.js'
 import type { Context } from './context.js'
 import { manifestQuorum } from './format/geometry.js'
@@ -140,6 +141,6 @@ export async function sweepStores(
   await deleteGarbage(true)
   await publishPending(context, signal)
   await deleteGarbage(false)
-  await onEach(columns, async ({ store }) => store.sweep?.({ signal }))
+  await onEach(columns, ({ store }) => removeHalfWritten(store, { signal }))
   await catalog.deletePages(pages.filter((id) => !used.has(pageName(id))))
 }

@@ -337,6 +337,15 @@ describe('stores that are down', () => {
     expect((await vault.put('g', data)).degraded).toBe(true)
   })
 
+  test('one that hangs while it clears half-written files does not hold up gc', async () => {
+    const { folder, stores } = await filled()
+    stores[1].sweep = async function* () {
+      yield await new Promise(() => {})
+    }
+    const vault = await opened(folder, { stores, timeoutMs: 1000 })
+    expect(statuses(await vault.gc())).toEqual(['ok', 'unreachable', 'ok', 'ok', 'ok', 'ok'])
+  })
+
   test('a buffer that a failed store still holds is never filled again', async () => {
     const { vault, stores, row } = await memoryVault()
     const held = []
