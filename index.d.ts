@@ -88,6 +88,9 @@ export declare function drawSample(permutationKey: Uint8Array, slots: number, ou
 
 export declare function encodeRows(job: RowEncoding): void
 
+/** Ends the process without the C library's exit handlers, one of which waits for every thread of libuv's pool. */
+export declare function endProcess(code: number): void
+
 /** Fills shards off the event loop. `packed` holds the sources and then the targets, and no user code may reach it. */
 export declare function fillPacked(packed: Uint8Array, data: number, points: Uint8Array, wanted: Uint8Array): Promise<void>
 

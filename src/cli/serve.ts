@@ -11,6 +11,7 @@ import type { RequestEntry, ServerOptions } from '../server/options.js'
 import { isUrl, openStore } from '../stores/open.js'
 import { checkToken, TOKEN_VARIABLE } from '../stores/token.js'
 import { parseCount, parseDuration, parseSize } from './arguments.js'
+import { exitNow } from './exit.js'
 import { action, EXIT, type Session, usageError } from './session.js'
 
 const MAX_FILE_BYTES = 1 << 20
@@ -101,7 +102,7 @@ async function serveCommand(session: Session, location: string, flags: Flags): P
   log('stopping')
   await server.close()
   await store.close?.()
-  setTimeout(() => process.exit(), LAST_LINES_MS).unref()
+  setTimeout(() => exitNow(), LAST_LINES_MS).unref()
   return session.signal.reason === 'SIGINT' ? EXIT.interrupted : EXIT.fine
 }
 

@@ -9,6 +9,7 @@ import { codeOf, messageOf, TallystickError } from '../common/errors.js'
 import { printable } from '../common/text.js'
 import { type Context, closeContext, openContext } from '../vault/context.js'
 import { formatSize } from './arguments.js'
+import { exitIfLingering, exitNow } from './exit.js'
 
 export const EXIT = { fine: 0, failure: 1, usage: 2, damage: 3, lost: 4, interrupted: 130 } as const
 
@@ -139,7 +140,7 @@ async function run(command: Command, work: (session: Session) => Promise<number>
   setMaxListeners(0, stop.signal)
   const session = new Session(command.optsWithGlobals<GlobalOptions>(), stop.signal)
   for (const name of ['SIGINT', 'SIGTERM']) {
-    process.on(name, () => (stop.signal.aborted ? process.exit(EXIT.interrupted) : stop.abort(name)))
+    process.on(name, () => (stop.signal.aborted ? exitNow(EXIT.interrupted) : stop.abort(name)))
   }
   process.stdout.on('error', (error) => {
     if (codeOf(error) !== 'EPIPE') session.note(`error: Standard output cannot be written: ${error.message}.`)
@@ -167,5 +168,6 @@ export function action<Args extends unknown[]>(
   return async function (...args) {
     const code = await run(this, (session) => handler(session, ...(args as Args)))
     process.exitCode ||= code
+    exitIfLingering()
   }
 }

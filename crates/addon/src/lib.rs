@@ -5,6 +5,7 @@ pub mod edge;
 pub mod files;
 pub mod job;
 pub mod kernels;
+pub mod process;
 pub mod robust;
 pub mod rows;
 pub mod shards;

@@ -1,0 +1,6 @@
+import { addon } from './addon.js'
+
+/** Ends the process at once, even while a thread is stuck in a system call. Nothing is flushed. */
+export function endProcess(code: number): void {
+  addon.endProcess(code)
+}
