@@ -83,14 +83,17 @@ export class Claim {
     held.add(this.#name)
   }
 
-  /** Waits for other writers, for at most twice `patienceMs`. */
+  /** Waits for other writers for twice `patienceMs`. It always looks once more after that, in case it was suspended. */
   static async take(op: Operation, patienceMs: number): Promise<Claim> {
     const rivals = new Rivals(op, patienceMs)
-    const start = performance.now()
-    for (let pause = 8; performance.now() - start < 2 * patienceMs; pause = Math.min(MAX_PAUSE_MS, 2 * pause)) {
+    let deadline = Number.POSITIVE_INFINITY
+    for (let pause = 8; ; pause = Math.min(MAX_PAUSE_MS, 2 * pause)) {
+      const isLast = performance.now() >= deadline
       const { turn, alive } = await rivals.look()
       const claim = alive ? undefined : new Claim(op, turn - (turn % 2) + 2)
       if (claim && (await claim.#assert(rivals, patienceMs))) return claim
+      if (isLast) break
+      deadline = Math.min(deadline, performance.now() + 2 * patienceMs)
       await sleep(randomInt(Math.ceil(Math.min(pause, patienceMs / 4))), undefined, { signal: op.signal }).catch(ignore)
       throwIfAborted(op.signal)
     }

@@ -28,13 +28,14 @@ function hasRival(folder: string, own: string): boolean {
  */
 export async function inFolderTurn(folder: string, work: () => Promise<void>): Promise<void> {
   const own = `.creating-${processName()}-${randomBytes(6).toString('hex')}`
-  for (const deadline = Date.now() + MAX_WAIT_MS; Date.now() < deadline; await sleep(10 + Math.random() * 100)) {
+  for (const deadline = Date.now() + MAX_WAIT_MS; ; await sleep(10 + Math.random() * 100)) {
     try {
       writeFileSync(join(folder, own), '')
       if (!hasRival(folder, own)) return await work()
     } finally {
       rmSync(join(folder, own), { force: true })
     }
+    if (Date.now() > deadline) break
   }
   throw new TallystickError('CONFLICT', `Another process is creating a vault in ${quote(folder)}.`)
 }

@@ -30,6 +30,13 @@ function hold(store, matches) {
 
 const another = (store) => Object.assign(new OpenStore(), { objects: store.objects })
 
+/** Another writer's view of the store, in which reading a claim takes `ms`. */
+function withSlowClaims(store, ms) {
+  const before = ({ kind, name }) =>
+    kind === 'read' && name.includes('claims') && new Promise((resolve) => setTimeout(resolve, ms))
+  return Object.assign(another(store), { before })
+}
+
 describe('a writer that dies at any call', () => {
   const data = random.bytes(66 * BLOCK + 5)
   const patch = random.bytes(BLOCK + 9)
@@ -142,12 +149,28 @@ describe('writers at the same time', () => {
     },
   )
 
+  test('one that is suspended for longer than it meant to wait looks again before it gives up', async () => {
+    const store = new OpenStore()
+    await RobustFile.put(store, KEY, [])
+    const { reached, resume } = hold(store, ({ kind, name }) => kind === 'write' && name.includes('parity'))
+    const stalled = (await RobustFile.open(store, KEY)).append(Uint8Array.of(1)).catch((error) => error)
+    await reached
+    const sleepy = withSlowClaims(store, 50)
+    const file = await RobustFile.open(sleepy, KEY, { patienceMs: 10 })
+    await file.append(Uint8Array.of(2))
+    resume()
+    expect(await stalled).toMatchObject({ code: 'CONFLICT' })
+    expect([...(await file.read())]).toEqual([2])
+  })
+
   test('one that is alive is waited for, but not for ever', async () => {
     const store = new OpenStore()
     await RobustFile.put(store, KEY, [])
+    // Timers fire in order however busy the machine is, so the claim is renewed between any two of the rival's looks.
+    const distant = withSlowClaims(store, 25)
     const [slow, rival] = [
       await RobustFile.open(store, KEY, { patienceMs: 30 }),
-      await RobustFile.open(store, KEY, { patienceMs: 250 }),
+      await RobustFile.open(distant, KEY, { patienceMs: 250 }),
     ]
     async function* source() {
       await expect(rival.append(Uint8Array.of(2))).rejects.toMatchObject({ code: 'CONFLICT' })
