@@ -83,14 +83,19 @@ export function abortable<T>(promise: Promise<T>, signal: AbortSignal | undefine
   })
 }
 
-/** Whether `promise` settles within `ms`. */
+/**
+ * Whether `promise` settles within `ms`. The wait is counted in steps, so that a pause of this process uses up only one
+ * of them, and is not taken for the slowness of what it waits for.
+ */
 export function settlesWithin(promise: Promise<unknown>, ms: number): Promise<boolean> {
   return new Promise((resolve) => {
-    const timer = setTimeout(resolve, ms, false)
-    const settled = (): void => {
-      clearTimeout(timer)
-      resolve(true)
+    let stepsLeft = 5
+    const timer = setInterval(() => --stepsLeft === 0 && finish(false), ms / stepsLeft)
+    const finish = (inTime: boolean): void => {
+      clearInterval(timer)
+      resolve(inTime)
     }
+    const settled = (): void => finish(true)
     promise.then(settled, settled)
   })
 }

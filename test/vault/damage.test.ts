@@ -330,6 +330,19 @@ describe('stores that are down', () => {
     expect(seen).toContainEqual(expect.objectContaining({ column: 1, status: 'unreachable' }))
   })
 
+  test('a pause of the reader itself is not blamed on the stores', async () => {
+    const { vault, stores, data } = await filled(4)
+    stores[1].before = async (_, name) => {
+      if (!name.startsWith('segments/')) return
+      await new Promise(setImmediate)
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 600)
+      await new Promise((resolve) => setTimeout(resolve, 100))
+    }
+    const seen = []
+    expectBytes(await vault.get('f', { onFault: (fault) => seen.push(fault) }), data)
+    expect(seen).toEqual([])
+  })
+
   test('one that hangs is unreachable to an audit, and is left out of a write', async () => {
     const { vault, stores, data } = await filled(20, { timeoutMs: 1000 })
     stores[1].hang((_, name) => name !== 'marker')
