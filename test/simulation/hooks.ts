@@ -23,6 +23,11 @@ vi.mock('node:fs/promises', async (original) => {
 
 vi.mock('node:timers/promises', () => ({ setTimeout: () => world.turn(() => {}) }))
 
+// Otherwise a task that yields would run on for as long as a real job happened to take.
+vi.stubGlobal('setImmediate', (task) => void world.turn(() => task()))
+
+vi.mock('node:os', async (original) => ({ ...(await original()), availableParallelism: () => 2 }))
+
 vi.mock('node:crypto', async (original) => ({
   ...(await original()),
   randomBytes: (length) => Buffer.from(world.entropy.bytes(length)),
