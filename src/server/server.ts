@@ -120,7 +120,7 @@ export async function startServer(options: ServerOptions): Promise<StorageServer
     const app = createApp(settings, dispatcher)
     const stop = stopper(app, dispatcher)
     const url = await listen(app, settings)
-    // Only a killed server leaves half-written files, so once is enough. If it fails, they merely take space.
+    // Only a kill or a failing disk leaves half-written files, so once is enough. If it fails, they merely take space.
     removeHalfWritten(store, { signal: sweeping.signal }).catch(ignore)
     let closing: Promise<void> | undefined
     return { url, close: () => (closing ??= stop().finally(release)) }

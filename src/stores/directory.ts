@@ -1,11 +1,9 @@
-import { randomBytes } from 'node:crypto'
 import { access, mkdir, open, opendir, rename, rm, stat, unlink } from 'node:fs/promises'
 import { dirname, join, resolve, sep } from 'node:path'
 import { ignore, Limiter, mapAhead } from '../common/async.js'
 import { checkBytes, checkInteger } from '../common/check.js'
 import { codeOf, type ErrorCode, messageOf, TallystickError, throwIfAborted } from '../common/errors.js'
 import { makeFolder, syncFolder, writeThenRename } from '../common/files.js'
-import { hasEnded, processName } from '../common/process.js'
 import { readBlocks, readRange } from '../kernels/files.js'
 import {
   type BlockReads,
@@ -19,12 +17,10 @@ import {
   type StoredObject,
   type StoreOptions,
 } from './store.js'
+import { isAbandoned, isTemporary, withTemporary } from './temporaries.js'
 
 /** Half of libuv's threads at most, so that one hung disk cannot stop the others. */
 const MAX_CALLS = Math.max(1, Math.min(8, Math.floor((Number(process.env.UV_THREADPOOL_SIZE) || 4) / 2)))
-/** A half-written file from another machine is taken for dead at this age. */
-const ABANDONED_MS = 24 * 3600_000
-const TEMPORARY = /^\.tmp-([0-9a-f]+-\d+)-[0-9a-f]+$/
 
 const ERROR_CODES: Record<string, ErrorCode> = {
   ENOSPC: 'STORE_FULL',
@@ -40,10 +36,6 @@ const ERROR_CODES: Record<string, ErrorCode> = {
 
 function absentIsFine(error: unknown): undefined {
   if (codeOf(error) !== 'ENOENT' && codeOf(error) !== 'ENOTDIR') throw error
-}
-
-function temporaryIn(folder: string): string {
-  return join(folder, `.tmp-${processName()}-${randomBytes(8).toString('hex')}`)
 }
 
 /** A store in a local folder: one file for each object. */
@@ -65,28 +57,30 @@ export class DirectoryStore implements Store {
     const path = this.#pathOf(name)
     const folder = dirname(path)
     checkObjectSize(data)
-    await this.#call(options, () => this.#inFolderOf(name, () => writeThenRename(temporaryIn(folder), path, data)))
+    const write = (): Promise<void> => withTemporary(folder, (temporary) => writeThenRename(temporary, path, data))
+    await this.#call(options, () => this.#inFolderOf(name, write))
     await this.#sync(folder)
   }
 
   /** @internal */
   async receive(name: string, chunks: AsyncIterable<Uint8Array>, options?: StoreOptions): Promise<void> {
     const path = this.#pathOf(name)
-    const temporary = temporaryIn(dirname(path))
-    const file = await this.#call(options, () => this.#inFolderOf(name, () => open(temporary, 'wx')))
-    try {
-      // Each step takes its own turn, so that a slow sender does not hold one.
-      for await (const chunk of chunks) await this.#call(options, () => file.writeFile(chunk))
-      await this.#call(options, async () => {
-        await file.datasync()
-        await file.close()
-        await rename(temporary, path)
-      })
-    } catch (error) {
-      await file.close().catch(ignore)
-      await rm(temporary, { force: true }).catch(ignore)
-      throw error
-    }
+    await withTemporary(dirname(path), async (temporary) => {
+      const file = await this.#call(options, () => this.#inFolderOf(name, () => open(temporary, 'wx')))
+      try {
+        // Each step takes its own turn, so that a slow sender does not hold one.
+        for await (const chunk of chunks) await this.#call(options, () => file.writeFile(chunk))
+        await this.#call(options, async () => {
+          await file.datasync()
+          await file.close()
+          await rename(temporary, path)
+        })
+      } catch (error) {
+        await file.close().catch(ignore)
+        await rm(temporary, { force: true }).catch(ignore)
+        throw error
+      }
+    })
     await this.#sync(dirname(path))
   }
 
@@ -125,12 +119,11 @@ export class DirectoryStore implements Store {
     for await (const name of this.#walk('', '')) {
       yield
       throwIfAborted(options?.signal)
-      const writer = TEMPORARY.exec(name.slice(name.lastIndexOf('/') + 1))?.[1]
-      if (writer === undefined) continue
+      if (!isTemporary(name)) continue
       const path = join(this.location, name)
       await this.#call(options, async () => {
         const info = await stat(path).catch(ignore)
-        if (info && (hasEnded(writer) || Date.now() - info.mtimeMs > ABANDONED_MS)) await rm(path, { force: true })
+        if (info && isAbandoned(name, info.mtimeMs)) await rm(path, { force: true })
       })
     }
   }

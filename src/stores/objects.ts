@@ -23,7 +23,7 @@ export async function readObject(
   throw new TallystickError('STORE_FAULT', `Object ${name} changed while it was read.`)
 }
 
-/** Removes what killed writers left half-written, on a store where they can leave any. */
+/** Removes what killed or failed writers left half-written, on a store where they can leave any. */
 export async function removeHalfWritten(store: Store, options?: StoreOptions): Promise<void> {
   for await (const _ of store.sweep?.(options) ?? []);
 }

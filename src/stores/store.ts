@@ -51,7 +51,7 @@ export interface Store {
   /** @internal `write`, for an object that is still arriving. Nothing is stored if `chunks` throws. */
   receive?(name: string, chunks: AsyncIterable<Uint8Array>, options?: StoreOptions): Promise<void>
 
-  /** @internal Removes what killed writers left half-written. It yields at each file, so that a deadline sees it move. */
+  /** @internal Removes what writers left half-written. It yields at each file, so that a deadline sees it move. */
   sweep?(options?: StoreOptions): AsyncIterable<void>
 }
 
