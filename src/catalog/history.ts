@@ -150,12 +150,14 @@ export class History {
   knows(manifest: RevisionKey & { version: number }): Promise<boolean> {
     const { file, stamp, generation, version } = manifest
     return this.#driver.transaction('read', async (sql) => {
-      const [own] = await sql<{ generation: number }>(
-        'SELECT generation FROM revisions WHERE file = ? AND stamp = ? ORDER BY generation DESC LIMIT 1',
+      const own = await sql<{ generation: number; expired: number }>(
+        'SELECT generation, expired FROM revisions WHERE file = ? AND stamp = ?',
         file,
         stamp,
       )
-      if (own) return generation <= own.generation
+      if (own.some((row) => generation <= row.generation)) return true
+      // A later generation of a retained version is news. One of a version that `recover` has left behind is not.
+      if (own.some((row) => row.expired === 0)) return false
       const old = 'SELECT 1 FROM files WHERE id = ? AND pruned_version >= ? AND pruned_stamp >= ?'
       return (await sql(old, file, version, stamp)).length > 0
     })
