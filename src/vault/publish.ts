@@ -5,7 +5,7 @@ import type { Context } from './context.js'
 import { manifestQuorum } from './format/geometry.js'
 import { manifestName } from './format/objects.js'
 import { type Column, faultsOf, sound, survey } from './io/columns.js'
-import { faultFrom } from './reports.js'
+import { faultFrom, type StoreReport } from './reports.js'
 import { revisionOf } from './revisions.js'
 
 /** Writes an object to every sound column. One that fails is no longer sound; those are the result. */
@@ -45,20 +45,25 @@ export async function publish(
   return published
 }
 
-/** Finishes the manifests of commits that were interrupted, as far as the stores allow. */
-export async function publishPending(context: Context, signal?: AbortSignal): Promise<void> {
+/**
+ * Finishes the manifests of commits that were interrupted, as far as the stores allow. If some are still on too few
+ * stores, it gives the faults that explain why.
+ */
+export async function publishPending(context: Context, signal?: AbortSignal): Promise<StoreReport[]> {
   let columns: readonly Column[] | undefined
   for (let after = ''; ; ) {
     const records = await context.catalog.history.unpublished(after, 64)
     const last = records.at(-1)
-    if (!last) return
+    if (!last) return []
     const targets = columns ?? (await survey(context, 'write', signal)).columns
-    if (sound(targets).length < manifestQuorum(context.geometry)) return
+    const tooFew = (): boolean => sound(targets).length < manifestQuorum(context.geometry)
+    if (tooFew()) return faultsOf(targets)
     await forEachAhead(records, 8, (record) => {
       // Only what is authentic may replace a store's copy.
       revisionOf(context, record)
       return publish(context, targets, record)
     })
+    if (tooFew()) return faultsOf(targets)
     columns = targets
     after = last.file
   }

@@ -98,10 +98,11 @@ export async function repairFiles(
   selected: readonly { id: string; size: number }[],
   options: CallOptions,
 ): Promise<RepairReport> {
-  await publishPending(context, options.signal)
   const inspection = await Inspection.begin(context, options)
   const found = new Faults().add(...faultsOf(inspection.columns))
   for (const column of inspection.columns) if (column.state === 'damaged') await mendMarker(inspection, column)
+  // After the markers, since a store with a damaged one takes no manifest.
+  const left = new Faults().add(...(await publishPending(context, options.signal)))
 
   const total = sumOf(selected, 'size')
   let done = 0
@@ -109,7 +110,6 @@ export async function repairFiles(
     done = Math.min(total, done + bytes)
     options.onProgress?.({ done, total, unit: 'bytes' })
   }
-  const left = new Faults()
   const files: FileRepair[] = []
   await inspection.inBatches(selected, async (states, confirm) => {
     const results: Scrubbed[][] = await collect(

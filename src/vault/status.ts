@@ -22,7 +22,7 @@ export interface VaultStatus {
   readonly files: number
   /** The sum of the newest versions' sizes. */
   readonly size: number
-  /** Files that a store missed a write of, or that an audit found damage in. */
+  /** Files that a store missed a write of, that an audit found damage in, or whose manifest is on too few stores. */
   readonly filesToRepair: number
   readonly filesNeverAudited: number
   /** The last audit of the file that has waited longest, among those that have had one. */
@@ -40,7 +40,11 @@ export async function status(context: Context, options: CallOptions = {}): Promi
   const totals = { files: 0, size: 0, filesToRepair: 0, filesNeverAudited: 0 }
   let oldestAudit = Infinity
   for await (const file of context.catalog.states()) {
-    if (file.name === undefined) continue
+    const unpublished = file.revisions.some(({ published }) => !published)
+    if (file.name === undefined) {
+      if (unpublished) totals.filesToRepair++
+      continue
+    }
     const missed = file.revisions.flatMap(({ incomplete }) => incomplete)
     const known = [
       ...file.findings.map(({ column, status }) => fault(at(columns, column), status, 'an audit found damage')),
@@ -49,7 +53,7 @@ export async function status(context: Context, options: CallOptions = {}): Promi
     faults.add(...known.filter(({ column }) => !at(columns, column).fault))
     totals.files++
     totals.size += file.size
-    if (known.length > 0 || file.revisions.some(({ published }) => !published)) totals.filesToRepair++
+    if (known.length > 0 || unpublished) totals.filesToRepair++
     if (file.auditedAt === 0) totals.filesNeverAudited++
     else oldestAudit = Math.min(oldestAudit, file.auditedAt)
   }

@@ -100,6 +100,50 @@ test.each([1, 2, 3])('a version that an old catalog overtook by %i writes is kep
   expect((await recovered(made, made.backup)).report).toMatchObject({ ok: true, conflicts: [], files: 2 })
 })
 
+test('gc works after an old catalog is recovered whose version was since compacted and then replaced', async () => {
+  const made = await memoryVault()
+  await made.vault.put('file', ONE)
+  await made.vault.cut('file', 0, made.row)
+  await made.vault.close()
+  const backup = join(scratch(), 'backup')
+  cpSync(made.folder, backup, { recursive: true })
+  const newer = await opened(made.folder, { stores: made.stores })
+  expect((await newer.gc()).filesCompacted).toBe(1)
+  await failsWith((await opened(backup, { stores: made.stores })).gc(), 'CATALOG_STALE')
+  await newer.put('file', TWO, { overwrite })
+  const { vault } = await recovered(made, backup)
+  expect(await vault.gc()).toMatchObject({ ok: true })
+  expectBytes(await vault.get('file'), TWO)
+  expect((await made.stores[0].contents('manifests/')).size).toBe(1)
+})
+
+test('a repair that mends a marker also sends the manifests that were waiting for that store', async () => {
+  const made = await memoryVault({ data: 1, parity: 1 })
+  await made.vault.put('file', THREE)
+  for (const store of made.stores) store.fillUp()
+  await made.vault.remove('file')
+  for (const store of made.stores) store.comeBack()
+  await made.stores[0].tamper('marker', (data) => data.fill(0, 30))
+  expect(await made.vault.repair()).toMatchObject({ ok: true, repaired: [{ column: 0 }] })
+  expect((await recovered(made)).report.files).toBe(0)
+})
+
+test.each([
+  ['removal', (vault) => vault.remove('file')],
+  ['put', (vault) => failsWith(vault.put('file', TWO, { overwrite }), 'MANIFEST_PENDING')],
+])('neither status nor repair says that all is well while no store has the manifest of a %s', async (_, change) => {
+  const { vault, stores } = await memoryVault()
+  await vault.put('file', ONE)
+  const full = new TallystickError('STORE_FULL', 'No space left.')
+  for (const store of stores) {
+    store.before = (method, name) => method === 'write' && name.startsWith('manifests/') && Promise.reject(full)
+  }
+  await change(vault)
+  expect([(await vault.repair()).ok, (await vault.status()).ok]).toEqual([false, false])
+  for (const store of stores) store.comeBack()
+  expect([(await vault.repair()).ok, (await vault.status()).ok]).toEqual([true, true])
+})
+
 test('an old catalog says that it is old, and does not blame the stores for what gc took', async () => {
   const { vault, old } = await withBackup()
   await vault.put('file', TWO, { overwrite })
