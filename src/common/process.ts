@@ -1,9 +1,10 @@
-import { createHash } from 'node:crypto'
+import { createHash, randomBytes } from 'node:crypto'
 import { readFileSync, readlinkSync } from 'node:fs'
 import { hostname } from 'node:os'
 import { codeOf } from './errors.js'
 
 let space: string | undefined
+let instance: string | undefined
 
 /** Names the space in which this process's id has meaning: the host and, on Linux, the pid namespace. */
 function pidSpace(): string {
@@ -21,6 +22,12 @@ function pidSpace(): string {
 /** This process's name, as `hasEnded` reads it. */
 export function processName(): string {
   return `${pidSpace()}-${process.pid}`
+}
+
+/** Tells this copy of the library from others in the process, as in worker threads. */
+export function instanceName(): string {
+  instance ??= randomBytes(8).toString('hex')
+  return instance
 }
 
 /** True if the named process ran on this machine and is gone. One on another machine is never known to be. */

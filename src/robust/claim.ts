@@ -1,12 +1,12 @@
 // One writer at a time, on a store that cannot compare and swap. Waiting keeps writers out of each other's way;
 // safety rests on turns alone, so a writer that is wrongly taken for dead fails and harms nothing.
-import { randomBytes, randomInt } from 'node:crypto'
+import { randomInt } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { ignore } from '../common/async.js'
 import { type Format, toHex, Writer } from '../common/codec.js'
 import { seal, unseal } from '../common/crypto.js'
 import { TallystickError, throwIfAborted } from '../common/errors.js'
-import { hasEnded, processName } from '../common/process.js'
+import { hasEnded, instanceName, processName } from '../common/process.js'
 import { listTurns, readRecord } from './heads.js'
 import { CLAIMS, HEADS, MAX_TURN, newStamp } from './names.js'
 import type { Operation } from './operation.js'
@@ -17,15 +17,13 @@ const MAX_PAUSE_MS = 1000
 /** A claim that stays the same for this long is taken for dead. Its holder renews it three times as often. */
 export const DEFAULT_PATIENCE_MS = 30_000
 
-/** Tells this copy of the module from others in the process, as in worker threads. */
-const INSTANCE = toHex(randomBytes(8))
 const held = new Set<string>()
 
 function isKnownDead(op: Operation, name: string, sealed: Uint8Array): boolean {
   try {
     const reader = unseal(op.key, CLAIM_FORMAT, name, sealed)
     const [process, instance] = [reader.text(), reader.text()]
-    return instance === INSTANCE ? !held.has(name) : hasEnded(process)
+    return instance === instanceName() ? !held.has(name) : hasEnded(process)
   } catch {
     return false
   }
@@ -117,7 +115,7 @@ export class Claim {
   #write(): Promise<void> {
     const body = new Writer()
       .text(processName())
-      .text(INSTANCE)
+      .text(instanceName())
       .uint(this.#beats++)
       .finish()
     return this.#op.store.write(this.#name, seal(this.#op.key, CLAIM_FORMAT, this.#name, body))

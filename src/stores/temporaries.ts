@@ -1,19 +1,17 @@
 // A directory store's half-written files: their names, and which of them nobody will finish.
 import { randomBytes } from 'node:crypto'
 import { basename, join } from 'node:path'
-import { hasEnded, processName } from '../common/process.js'
+import { hasEnded, instanceName, processName } from '../common/process.js'
 
 /** A half-written file from another machine or thread is taken for dead at this age. */
 const ABANDONED_MS = 24 * 3600_000
 const TEMPORARY = /^\.tmp-([0-9a-f]+-\d+)-([0-9a-f]+)$/
 
-/** Tells this copy of the module from others in the process, as in worker threads. */
-const INSTANCE = randomBytes(4).toString('hex')
 const inUse = new Set<string>()
 
 /** Gives `use` the path for a new temporary file in `folder`. Whatever it leaves there is abandoned. */
 export async function withTemporary<T>(folder: string, use: (path: string) => Promise<T>): Promise<T> {
-  const name = `.tmp-${processName()}-${INSTANCE}${randomBytes(8).toString('hex')}`
+  const name = `.tmp-${processName()}-${instanceName()}${randomBytes(8).toString('hex')}`
   inUse.add(name)
   try {
     return await use(join(folder, name))
@@ -30,6 +28,6 @@ export function isTemporary(path: string): boolean {
 export function isAbandoned(path: string, modifiedMs: number): boolean {
   const [name, writer, id] = TEMPORARY.exec(basename(path)) ?? []
   if (name === undefined || writer === undefined) return false
-  if (writer === processName() && id?.startsWith(INSTANCE)) return !inUse.has(name)
+  if (writer === processName() && id?.startsWith(instanceName())) return !inUse.has(name)
   return hasEnded(writer) || Date.now() - modifiedMs > ABANDONED_MS
 }

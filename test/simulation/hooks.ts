@@ -39,6 +39,7 @@ vi.mock('node:crypto', async (original) => ({
 
 vi.mock('../../src/common/process.js', () => ({
   processName: () => `0-${world.process}`,
+  instanceName: () => '0123456789abcdef',
   hasEnded: (name) => name !== `0-${world.process}`,
 }))
 
