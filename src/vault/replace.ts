@@ -102,7 +102,8 @@ export async function replace(
   const stores = await survey(context, 'write', signal)
   const current = stores.columns.find(({ location }) => location === next.store.location)
   // After an interruption the old store may be off the list, and the new one on it.
-  const column = (await findColumn(context, stores.columns, old)) ?? ((await isOriginal(next)) ? undefined : current)
+  const column =
+    (await findColumn(context, stores.columns, old)) ?? (current && !(await isOriginal(next)) ? current : undefined)
   if (!column) {
     const message = 'The store to replace is not one of this vault\'s. "tallystick status" lists them, by column.'
     throw new TallystickError('NOT_FOUND', message)
