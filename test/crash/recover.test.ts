@@ -16,10 +16,17 @@ async function recovered({ keyFile, stores }, folder = join(scratch(), 'vault'))
   return { report, folder, vault: await opened(folder, { stores }) }
 }
 
-/** A vault that holds ONE, and a copy of its folder from that time. */
-async function withBackup(options = {}) {
-  const made = await memoryVault(options)
+function refuseManifests(stores, error = new TallystickError('STORE_FULL', 'No space left.')) {
+  for (const store of stores) {
+    store.before = (method, name) => method === 'write' && name.startsWith('manifests/') && Promise.reject(error)
+  }
+}
+
+/** A vault that holds ONE, as `edit` leaves it, and a copy of its folder from that time. */
+async function withBackup(edit?) {
+  const made = await memoryVault()
   await made.vault.put('file', ONE)
+  await edit?.(made)
   await made.vault.close()
   const backup = join(scratch(), 'backup')
   cpSync(made.folder, backup, { recursive: true })
@@ -32,10 +39,7 @@ async function withAbandonedCommit() {
   const made = await memoryVault()
   const { stores } = made
   await made.vault.put('file', ONE)
-  for (const store of stores.slice(0, 5)) {
-    store.before = (method, name) =>
-      method === 'write' && name.startsWith('manifests/') && Promise.reject(new Error('down'))
-  }
+  refuseManifests(stores.slice(0, 5), new Error('down'))
   await failsWith(made.vault.put('file', TWO, { overwrite }), 'MANIFEST_PENDING')
   for (const store of stores) store.comeBack()
   stores[5].goOffline()
@@ -65,10 +69,7 @@ test('gc removes the manifest of such a commit', async () => {
 test('gc keeps the version that recover would find until its successor is on the stores', async () => {
   const made = await memoryVault()
   await made.vault.put('file', ONE)
-  const full = new TallystickError('STORE_FULL', 'No space left.')
-  for (const store of made.stores) {
-    store.before = (method, name) => method === 'write' && name.startsWith('manifests/') && Promise.reject(full)
-  }
+  refuseManifests(made.stores)
   await failsWith(made.vault.put('file', TWO, { overwrite }), 'MANIFEST_PENDING')
   await made.vault.gc()
   expectBytes(await (await recovered(made)).vault.get('file'), ONE)
@@ -101,17 +102,11 @@ test.each([1, 2, 3])('a version that an old catalog overtook by %i writes is kep
 })
 
 test('gc works after an old catalog is recovered whose version was since compacted and then replaced', async () => {
-  const made = await memoryVault()
-  await made.vault.put('file', ONE)
-  await made.vault.cut('file', 0, made.row)
-  await made.vault.close()
-  const backup = join(scratch(), 'backup')
-  cpSync(made.folder, backup, { recursive: true })
-  const newer = await opened(made.folder, { stores: made.stores })
-  expect((await newer.gc()).filesCompacted).toBe(1)
-  await failsWith((await opened(backup, { stores: made.stores })).gc(), 'CATALOG_STALE')
-  await newer.put('file', TWO, { overwrite })
-  const { vault } = await recovered(made, backup)
+  const made = await withBackup(({ vault, row }) => vault.cut('file', 0, row))
+  expect((await made.vault.gc()).filesCompacted).toBe(1)
+  await failsWith(made.old.gc(), 'CATALOG_STALE')
+  await made.vault.put('file', TWO, { overwrite })
+  const { vault } = await recovered(made, made.backup)
   expect(await vault.gc()).toMatchObject({ ok: true })
   expectBytes(await vault.get('file'), TWO)
   expect((await made.stores[0].contents('manifests/')).size).toBe(1)
@@ -134,10 +129,7 @@ test.each([
 ])('neither status nor repair says that all is well while no store has the manifest of a %s', async (_, change) => {
   const { vault, stores } = await memoryVault()
   await vault.put('file', ONE)
-  const full = new TallystickError('STORE_FULL', 'No space left.')
-  for (const store of stores) {
-    store.before = (method, name) => method === 'write' && name.startsWith('manifests/') && Promise.reject(full)
-  }
+  refuseManifests(stores)
   await change(vault)
   expect([(await vault.repair()).ok, (await vault.status()).ok]).toEqual([false, false])
   for (const store of stores) store.comeBack()
