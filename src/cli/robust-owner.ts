@@ -2,37 +2,22 @@
 import { createHash, randomBytes } from 'node:crypto'
 import { link, rename, rm } from 'node:fs/promises'
 import { dirname, join, resolve } from 'node:path'
-import { equalBytes, fromHex, toHex } from '../common/codec.js'
 import { codeOf, messageOf, TallystickError } from '../common/errors.js'
-import { makeFolder, readTextFile, syncFolder, writePrivateFile } from '../common/files.js'
+import { makeFolder, syncFolder } from '../common/files.js'
 import { newKey, readKeyFile, writeKeyFile } from '../common/key-file.js'
 import { quote } from '../common/text.js'
 import { RobustFile } from '../robust/file.js'
-import { decodeState } from '../robust/format.js'
+import { decodeState } from '../robust/state.js'
 import type { RobustOpenOptions } from '../robust/types.js'
 import { openStore } from '../stores/open.js'
 import type { Store } from '../stores/store.js'
 import { exists } from './output.js'
+import { StateFile } from './robust-state.js'
 import type { Session } from './session.js'
-
-const MAX_STATE_BYTES = 4096
 
 export interface OwnerFlags {
   readonly key?: string
   readonly state?: string
-}
-
-function readState(path: string): Uint8Array | undefined {
-  try {
-    const digits = readTextFile(path, 'It', MAX_STATE_BYTES).replace(/\s+/g, '')
-    if (!/^(?:[0-9a-f]{2})+$/i.test(digits)) throw new TallystickError('MALFORMED', 'It does not hold hex digits.')
-    decodeState(fromHex(digits))
-    return fromHex(digits)
-  } catch (cause) {
-    if (codeOf(cause) === 'ENOENT') return undefined
-    const message = `The state file ${quote(path)} cannot be used. ${messageOf(cause)}`
-    throw new TallystickError(cause instanceof TallystickError ? cause.code : 'IO', message, { cause })
-  }
 }
 
 /** One command's store, key and state. */
@@ -42,7 +27,8 @@ export class Owner {
   readonly #location: string
   readonly #flags: OwnerFlags
   readonly #keyPath: string
-  readonly #statePath: string
+  readonly #state: StateFile
+  #warnedOfState = false
 
   private constructor(session: Session, location: string, store: Store, flags: OwnerFlags) {
     const name = createHash('sha256').update(store.location).digest('hex').slice(0, 32)
@@ -51,7 +37,7 @@ export class Owner {
     this.#location = location
     this.#flags = flags
     this.#keyPath = resolve(flags.key ?? join(session.folder, 'robust', 'key'))
-    this.#statePath = resolve(flags.state ?? join(session.folder, 'robust', `${name}.state`))
+    this.#state = new StateFile(resolve(flags.state ?? join(session.folder, 'robust', `${name}.state`)))
   }
 
   static async at<T>(
@@ -69,7 +55,8 @@ export class Owner {
   }
 
   options(): RobustOpenOptions {
-    return { signal: this.#session.signal, timeoutMs: this.#session.timeoutMs, state: readState(this.#statePath) }
+    const { signal, timeoutMs } = this.#session
+    return { signal, timeoutMs, state: this.#state.load(), onState: (state) => this.#remember(state) }
   }
 
   /** A command to suggest, on the same file. */
@@ -81,28 +68,30 @@ export class Owner {
     return this.#session.command('robust', name, this.#location, ...own, ...flags)
   }
 
-  /** Opens the file for `work`, and then saves its state, whatever has become of the work. */
+  /** Opens the file for `work`. Its state is saved whenever it changes, so a command that is killed forgets nothing. */
   async withFile<T>(work: (file: RobustFile) => Promise<T>): Promise<T> {
     const [key, options] = [readKeyFile(this.#keyPath), this.options()]
     try {
       const file = await RobustFile.open(this.store, key, options)
       if (!options.state) this.#session.warn('There is no saved state for this store, so a rollback would go unseen.')
-      return await work(file).finally(() => this.remember(file))
+      return await work(file)
     } catch (cause) {
       if (codeOf(cause) !== 'ROLLED_BACK') throw cause
-      throw new TallystickError('ROLLED_BACK', `${messageOf(cause)} The state is ${quote(this.#statePath)}.`, { cause })
+      throw new TallystickError('ROLLED_BACK', `${messageOf(cause)} The state is ${quote(this.#state.path)}.`, {
+        cause,
+      })
     }
   }
 
-  async remember(file: RobustFile): Promise<void> {
+  async #remember(state: Uint8Array): Promise<void> {
     try {
-      // Another command may have saved a later version meanwhile.
-      const saved = readState(this.#statePath)
-      if (saved && (equalBytes(saved, file.state) || decodeState(saved).version > file.version)) return
-      await makeFolder(dirname(this.#statePath), 0o700)
-      await writePrivateFile(this.#statePath, `${toHex(file.state)}\n`)
+      await this.#state.save(state)
     } catch (error) {
-      this.#session.warn(`The state was not saved, so a rollback could go unseen: ${messageOf(error)}`)
+      const { revealed } = decodeState(state)
+      if (this.#warnedOfState && revealed.length === 0) return
+      this.#warnedOfState = true
+      const advice = revealed.length > 0 ? ` Audits may understate the risk until: ${this.command('reshuffle')}` : ''
+      this.#session.warn(`The state was not saved, so a rollback could go unseen: ${messageOf(error)}${advice}`)
     }
   }
 
@@ -110,9 +99,11 @@ export class Owner {
   async keyForPut(): Promise<Uint8Array> {
     if (!(await exists(this.#keyPath))) {
       const key = newKey()
-      const probe = await RobustFile.open(this.store, key, { ...this.options(), state: undefined }).catch(
-        (error) => error,
-      )
+      const probe = await RobustFile.open(this.store, key, {
+        ...this.options(),
+        state: undefined,
+        onState: undefined,
+      }).catch((error) => error)
       if (codeOf(probe) === 'NOT_FOUND') await this.#createKey(key)
       else if (codeOf(probe) !== 'WRONG_KEY') throw probe
     }

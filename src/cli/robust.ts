@@ -33,7 +33,6 @@ function put(session: Session, path: string, store: string, flags: PutFlags): Pr
     Owner.at(session, store, flags, async (owner) => {
       const options = { ...settings, ...owner.options(), ...session.call, size, overwrite: flags.force }
       const file = await RobustFile.put(owner.store, await owner.keyForPut(), chunks, options)
-      await owner.remember(file)
       const { location } = owner.store
       session.print({ ok: true, location, size: file.size, version: file.version }, () => [
         `Stored ${formatSize(file.size)} at ${quote(location)}, version ${file.version}.`,

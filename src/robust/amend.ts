@@ -7,10 +7,10 @@ import { dataName } from './names.js'
 import type { Operation } from './operation.js'
 import { Parity } from './parity.js'
 import { chooseDownload, decideGroups, decideMinimumBlocks, locateParity } from './planner.js'
-import { repairSpan } from './repair.js'
+import { writeBack } from './repair.js'
 import { downloadFor, idLimit, type RobustSettings, riskOf } from './shape.js'
-import { notKept, rewriteSpan, runsOf } from './spans.js'
-import { lossError } from './survey.js'
+import { blameStore, rewriteSpan, runsOf } from './spans.js'
+import { lossError, surveySpan } from './survey.js'
 
 /** A span with this many more extents than it needs is rewritten, which keeps the head small. */
 const MAX_SPARE_EXTENTS = 2048
@@ -29,7 +29,10 @@ export interface Change {
 }
 
 interface Amendment {
+  /** With the changed blocks counted as exposed. */
   readonly span: Span
+  /** Whether that takes the risk above sigma, so that the span must be reshuffled after all. */
+  readonly overBudget: boolean
   /** All of them if absent. */
   readonly pools: readonly number[] | undefined
 }
@@ -79,8 +82,8 @@ function planAmendment(
   const ids = wide ? [] : [...new Set([...idsOf(removed), ...idsOf(added)])]
   const exposed = [...new Set([...span.exposed, ...ids])].sort((a, b) => a - b)
   const live = totalBlocks(content.extents.filter((extent) => extent.span === span.stamp))
-  if (riskOf(settings, span, live, layout.exposureOf(exposed)) > settings.sigma) return undefined
-  return { span: { ...span, exposed }, pools: wide ? undefined : poolsFor(settings, span, layout, ids) }
+  const overBudget = riskOf(settings, span, live, layout.exposureOf(exposed)) > settings.sigma
+  return { span: { ...span, exposed }, overBudget, pools: wide ? undefined : poolsFor(settings, span, layout, ids) }
 }
 
 async function amend(op: Operation, height: number, { span, pools }: Amendment, change: Change): Promise<Span> {
@@ -90,18 +93,46 @@ async function amend(op: Operation, height: number, { span, pools }: Amendment, 
   return { ...span, parity: await parity.save() }
 }
 
-/** Tries each way in turn. The first that meets damage has the span repaired, and is tried again. */
-async function despiteDamage<T>(op: Operation, head: Head, stamp: string, ways: (() => Promise<T>)[]): Promise<T> {
-  let lost: ReadonlySet<number> | undefined
-  for (const way of [...ways.slice(0, 1), ...ways]) {
-    try {
-      return await way()
-    } catch (error) {
-      if (!(error instanceof Damaged)) throw error
-      lost ??= (await repairSpan(op, head, spanOf(head, stamp))).lost
-    }
+/** Gives `undefined` if the work meets damage. */
+function unlessDamaged<T>(work: Promise<T>): Promise<T | undefined> {
+  return work.catch((error) => (error instanceof Damaged ? undefined : Promise.reject(error)))
+}
+
+/**
+ * Carries out one span's change: by its amendment, or by a reshuffle if it has none. If that meets damage, the span is
+ * repaired and the work is tried again.
+ */
+async function changeSpan(
+  op: Operation,
+  head: Head,
+  content: Content,
+  change: Change,
+  amendment?: Amendment,
+): Promise<Changed> {
+  const { stamp } = change.span
+  const rewrite = async (substitutes?: ReadonlyMap<number, Uint8Array>): Promise<Changed> => ({
+    ...(await rewriteSpan(op, head.settings, content, stamp, substitutes)),
+    reshuffled: 1,
+  })
+  const asPlanned = async (): Promise<Changed> =>
+    amendment
+      ? { ...withSpan(content, await amend(op, head.settings.groupParity, amendment, change)), reshuffled: 0 }
+      : rewrite()
+  const changed = await unlessDamaged(asPlanned())
+  if (changed) return changed
+
+  const survey = await surveySpan(op, head, spanOf(head, stamp))
+  if (survey.lost.size === 0) {
+    await writeBack(op, survey)
+    return (await unlessDamaged(asPlanned())) ?? rewrite().catch(blameStore)
   }
-  throw lost?.size ? lossError(head, stamp, lost) : notKept()
+  // Writing back only what can be rebuilt would show the store the lost groups, so nothing is written back. A change
+  // that removes every lost block can still go on: its reshuffle takes the rebuilt blocks from memory.
+  const removed = new Set(idsOf(change.removed))
+  if ([...survey.lost].some((id) => !removed.has(id))) throw lossError(head, stamp, survey.lost)
+  // New blocks take the ids of removed ones, and must never be given their bytes.
+  const kept = [...survey.healed].filter(([id]) => !removed.has(id))
+  return rewrite(new Map(kept.map(([id, block]) => [id, block.slice()]))).catch(blameStore)
 }
 
 /** Brings the parity of `edited` up to date with the changes. */
@@ -114,7 +145,8 @@ export async function applyChanges(
 ): Promise<Changed> {
   const { settings } = head
   const plans = changes.map((change) => ({ change, amendment: planAmendment(op, settings, edited, change) }))
-  // The budget is charged before any pool is named, or a store could learn for nothing by making updates fail.
+  // The budget is charged before any pool is named, or a store could learn for nothing by making updates fail. A change
+  // that is over budget is charged too: its reshuffle tells the store that the block lies in a crowded pool.
   let charged: Content = head
   for (const { change, amendment } of plans) {
     if (amendment && amendment.span.exposed.length > change.span.exposed.length)
@@ -125,16 +157,9 @@ export async function applyChanges(
   let content = edited
   let reshuffled = 0
   for (const { change, amendment } of plans) {
-    const rewrite = async (): Promise<void> => {
-      content = await rewriteSpan(op, settings, content, change.span.stamp)
-      reshuffled++
-    }
-    const cheaply = async (): Promise<void> => {
-      if (!amendment) return rewrite()
-      content = withSpan(content, await amend(op, settings.groupParity, amendment, change))
-    }
-    // A rewrite does not need the removed blocks, so it is the way to drop lost ones.
-    await despiteDamage(op, head, change.span.stamp, [cheaply, rewrite])
+    const changed = await changeSpan(op, head, content, change, amendment?.overBudget ? undefined : amendment)
+    content = changed
+    reshuffled += changed.reshuffled
   }
   return { ...content, reshuffled }
 }
@@ -143,9 +168,9 @@ export async function applyChanges(
 export async function reshuffle(op: Operation, head: Head): Promise<Changed> {
   const own = bySpan(head.extents)
   let content: Content = head
-  for (const { stamp } of head.spans) {
-    content = await despiteDamage(op, head, stamp, [() => rewriteSpan(op, head.settings, content, stamp)])
-    op.advance(totalBytes(own.get(stamp) ?? []), totalBytes(head.extents))
+  for (const span of head.spans) {
+    content = await changeSpan(op, head, content, { span, removed: [], added: [] })
+    op.advance(totalBytes(own.get(span.stamp) ?? []), totalBytes(head.extents))
   }
   return { spans: content.spans, extents: content.extents, reshuffled: head.spans.length }
 }

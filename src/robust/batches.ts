@@ -63,16 +63,20 @@ export function readBatches(op: Operation, extents: readonly Extent[], ring: Rin
   })
 }
 
-/** The batches of blocks that must all be authentic, apart from those of the ids `excused`. */
+/** Batches without damage. A damaged block is replaced by the substitute for its id, and throws `Damaged` if it has none. */
 export async function* soundBatches(
   op: Operation,
   extents: readonly Extent[],
   ring: Ring,
-  excused?: ReadonlySet<number>,
+  substitutes?: ReadonlyMap<number, Uint8Array>,
 ): AsyncGenerator<Batch> {
   for await (const batch of readBatches(op, extents, ring)) {
     const ids = batch.damaged.length > 0 ? idsOf(batch.pieces) : []
-    if (batch.damaged.some((position) => !excused?.has(at(ids, position)))) throw new Damaged()
+    for (const position of batch.damaged) {
+      const substitute = substitutes?.get(at(ids, position))
+      if (!substitute) throw new Damaged()
+      slotsAt(batch.slots, position).set(substitute)
+    }
     yield batch
   }
 }

@@ -2,7 +2,7 @@ import { constants } from 'node:buffer'
 import { randomBytes } from 'node:crypto'
 import { Readable } from 'node:stream'
 import { isUint8Array } from 'node:util/types'
-import { type CallOptions, Limiter } from '../common/async.js'
+import { type CallOptions, ignore, Limiter } from '../common/async.js'
 import { checkBytes, checkInteger, invalid } from '../common/check.js'
 import { equalBytes } from '../common/codec.js'
 import { deriveKey, KEY_BYTES } from '../common/crypto.js'
@@ -17,23 +17,14 @@ import { auditFile, failedAudit } from './audit.js'
 import { DEFAULT_PATIENCE_MS } from './claim.js'
 import { type Splice, splice } from './edit.js'
 import { totalBytes } from './extents.js'
-import {
-  type Content,
-  checkFresh,
-  decodeState,
-  encodeState,
-  type Head,
-  ID_BYTES,
-  objectsOf,
-  type State,
-  successor,
-} from './format.js'
+import { type Content, checkFresh, type Head, ID_BYTES, objectsOf, successor } from './format.js'
 import { findHead, markPlace, readHead, type StoredHead } from './heads.js'
-import { Operation } from './operation.js'
+import { Operation, type SurveyOutcome } from './operation.js'
 import { readRange } from './read.js'
 import { repairFile } from './repair.js'
 import { checkSettings } from './shape.js'
 import { writeFile } from './spans.js'
+import { StateKeeper } from './state.js'
 import { Transaction } from './transaction.js'
 import type {
   RobustAudit,
@@ -45,6 +36,7 @@ import type {
   RobustRepair,
   RobustRepairOptions,
 } from './types.js'
+import { Versions } from './versions.js'
 
 /** How often a read or an audit starts again because a writer replaced the objects under it. */
 const MAX_ATTEMPTS = 4
@@ -54,10 +46,6 @@ const MAX_TIMEOUT_MS = 2 ** 31 - 1
 
 function isStore(store: Store): boolean {
   return [store?.read, store?.write, store?.list, store?.delete].every((method) => typeof method === 'function')
-}
-
-function withContent(head: Head, { spans, extents }: Content): Head {
-  return { ...successor(head.file, [head]), settings: head.settings, spans, extents }
 }
 
 function changedUnderfoot(): TallystickError {
@@ -71,8 +59,7 @@ export class RobustFile {
   readonly #key: Uint8Array
   readonly #patienceMs: number
   readonly #writers = new Limiter(1)
-  /** The latest version known to have been on the store. */
-  #known: State | undefined
+  readonly #state: StateKeeper
   #size = 0
   #closed = false
 
@@ -82,7 +69,9 @@ export class RobustFile {
     this.#ownsStore = ownsStore
     this.#key = deriveKey(checkBytes('key', key, KEY_BYTES), 'robust')
     this.#patienceMs = options.patienceMs ?? DEFAULT_PATIENCE_MS
-    this.#known = options.state === undefined ? undefined : decodeState(checkBytes('state', options.state))
+    const { state, onState } = options
+    if (onState !== undefined && typeof onState !== 'function') throw invalid('onState', 'a function', onState)
+    this.#state = new StateKeeper(state === undefined ? undefined : checkBytes('state', state), onState)
   }
 
   static async #begin(
@@ -130,13 +119,15 @@ export class RobustFile {
 
   /** Grows with every change, by one or two. */
   get version(): number {
-    return this.#known?.version ?? 0
+    return this.#state.known?.version ?? 0
   }
 
-  /** About 40 bytes, and no secret. Save it after every change, also one that failed, and give it to `open`. */
+  /**
+   * About 40 bytes, and 20 more for each span in which a loss was found. It holds no secret. Save it after every call,
+   * also a read and one that failed, or from `onState`, and give it to `open`.
+   */
   get state(): Uint8Array {
-    if (!this.#known) throw new RangeError('Internal error: the file has no version.')
-    return encodeState(this.#known)
+    return this.#state.encode()
   }
 
   /** The file or a range of it, healed if need be. */
@@ -223,8 +214,17 @@ export class RobustFile {
       for (let attempt = 1; attempt <= MAX_ATTEMPTS; attempt++) {
         const op = this.#operation(options)
         const stored = await this.#refresh(op)
-        const report = await auditFile(op, stored, options.full === true)
-        if (report.ok || (await this.#refresh(op)).turn === stored.turn) return report
+        const marked = { ...stored, head: this.#state.mark(stored.head) }
+        const report = await auditFile(op, marked, options.full === true).catch((error) =>
+          codeOf(error) === 'CONFLICT' ? undefined : Promise.reject(error),
+        )
+        if (!report) continue
+        if (report.ok) return report
+        const now = await this.#refresh(op)
+        // A repair writes the same version under a new turn. Damage to that version stands, or a store could earn a
+        // fresh sample by showing first one turn and then the other.
+        const stands = report.damagedBlocks > 0 && equalBytes(now.head.change, stored.head.change)
+        if (stands || now.turn === stored.turn) return report
       }
     } catch (error) {
       const report = failedAudit(error, this.#size)
@@ -236,10 +236,8 @@ export class RobustFile {
 
   /** Reads everything, rewrites what is damaged, and removes what interrupted writers left. */
   async repair(options: RobustRepairOptions = {}): Promise<RobustRepair> {
-    return this.#write(options, async (op, transaction, stored, marked) => {
-      const { report, changed } = await repairFile(op, stored, options.zeroLost === true)
-      transaction.sweep = true
-      await transaction.commit(changed ? withContent(stored.head, changed) : stored.head)
+    return this.#write(options, async (op, versions, marked) => {
+      const report = await repairFile(op, versions, options.zeroLost === true)
       return { ...report, repairedObjects: report.repairedObjects + Number(marked) }
     })
   }
@@ -253,21 +251,33 @@ export class RobustFile {
 
   #operation(options: CallOptions): Operation {
     if (this.#closed) throw new TallystickError('CLOSED', 'The robust file is closed.')
-    return new Operation(this.#store, this.#key, options)
+    const op = new Operation(this.#store, this.#key, options)
+    op.onSurvey = (outcome) => this.#noteSurvey(op, outcome)
+    return op
   }
 
-  #learn({ head }: StoredHead): void {
-    if (head.version < this.version) return
-    this.#known = head
-    this.#size = totalBytes(head.extents)
+  /** Records a loss in the state, before the store can see any reaction to it. */
+  async #noteSurvey(op: Operation, { stamp, hasLoss, missing }: SurveyOutcome): Promise<void> {
+    // Objects that another writer has replaced are no loss. The call then fails whatever the survey found, so the
+    // failure tells the store nothing about the groups.
+    if (missing.length > 0) {
+      const needed = objectsOf((await this.#refresh(op)).head)
+      if (missing.some((name) => !needed.has(name))) throw changedUnderfoot()
+    }
+    if (hasLoss) await this.#state.reveal(stamp)
+  }
+
+  #learn({ head }: StoredHead): Promise<void> {
+    if (head.version >= this.version) this.#size = totalBytes(head.extents)
+    return this.#state.learn(head)
   }
 
   async #refresh(op: Operation): Promise<StoredHead> {
     // A change through this object may finish meanwhile, and that is no rollback.
-    const known = this.#known
+    const known = this.#state.known
     const stored = await readHead(op, known)
     checkFresh(stored.head, known)
-    this.#learn(stored)
+    await this.#learn(stored)
     return stored
   }
 
@@ -281,7 +291,7 @@ export class RobustFile {
 
   #write<T>(
     options: CallOptions,
-    work: (op: Operation, transaction: Transaction, stored: StoredHead, marked: boolean) => Promise<T>,
+    work: (op: Operation, versions: Versions, marked: boolean) => Promise<T>,
   ): Promise<T> {
     const op = this.#operation(options)
     return this.#writers.run(async () => {
@@ -289,7 +299,13 @@ export class RobustFile {
       return this.#transact(op, async (transaction) => {
         const stored = await this.#refresh(op)
         transaction.replaced = objectsOf(stored.head)
-        return work(op, transaction, stored, marked)
+        const versions = new Versions(transaction, this.#state, stored)
+        try {
+          return await work(op, versions, marked)
+        } catch (error) {
+          await versions.commitMarks().catch(ignore)
+          throw error
+        }
       })
     })
   }
@@ -298,14 +314,10 @@ export class RobustFile {
     options: CallOptions,
     work: (op: Operation, head: Head, record: (content: Content) => Promise<void>) => Promise<Changed | undefined>,
   ): Promise<RobustChange> {
-    return this.#write(options, async (op, transaction, { head }) => {
-      let latest = head
-      const record = (content: Content): Promise<void> => {
-        latest = withContent(latest, content)
-        return transaction.commit(latest)
-      }
-      const changed = await work(op, head, record)
-      if (changed) await record(changed)
+    return this.#write(options, async (op, versions) => {
+      const changed = await work(op, versions.head, (content) => versions.commit(content))
+      if (changed) await versions.commit(changed)
+      const { latest } = versions
       return { size: totalBytes(latest.extents), version: latest.version, reshuffled: changed?.reshuffled ?? 0 }
     })
   }
@@ -329,10 +341,10 @@ export class RobustFile {
       }
       const old = typeof found === 'string' ? undefined : found.head
       // The new version follows the owner's too, so that no older one can pass for later.
-      const file = (this.#known ?? old)?.file ?? randomBytes(ID_BYTES)
+      const file = (this.#state.known ?? old)?.file ?? randomBytes(ID_BYTES)
       const state = successor(
         file,
-        [this.#known, old].filter((each) => each !== undefined),
+        [this.#state.known, old].filter((each) => each !== undefined),
       )
       transaction.sweep = true
       await transaction.commit({ ...state, settings, ...(await writeFile(op, settings, chunks, size)) })

@@ -1,7 +1,7 @@
-// The records of a robust file: its head, which the store keeps, and its state, which the owner keeps.
-import { createHash, randomBytes } from 'node:crypto'
+// The head of a robust file, which the store keeps, and the rule that tells a later version from a rollback.
+import { randomBytes } from 'node:crypto'
 import { at } from '../common/check.js'
-import { equalBytes, type Format, fromHex, Reader, toHex, view, Writer } from '../common/codec.js'
+import { equalBytes, type Format, fromHex, type Reader, toHex, view, Writer } from '../common/codec.js'
 import { TallystickError } from '../common/errors.js'
 import { BLOCK_BYTES } from '../kernels/robust.js'
 import { type Extent, piecesOf, type Write } from './extents.js'
@@ -9,12 +9,10 @@ import { dataName, MAX_TURN, PARITY, STAMP_RANDOM_BYTES, turnText } from './name
 import { checkSettings, idLimit, type RobustSettings, type Shape } from './shape.js'
 
 export const HEAD_FORMAT: Format = { magic: 'TSRH', version: 1, label: 'robust head' }
-const STATE_FORMAT: Format = { magic: 'TSRS', version: 1, label: 'robust state' }
 
 export const MAX_HEAD_BYTES: number = 32 << 20
 export const MAX_OBJECT_BLOCKS = 1024
 export const ID_BYTES = 16
-const CHECKSUM_BYTES = 4
 const TIME_BYTES = 6
 
 /** Blocks whose groups are drawn under one key. */
@@ -26,7 +24,7 @@ export interface Span extends Shape {
   readonly parity: readonly string[]
   /** The ids whose pool the store may have learned. */
   readonly exposed: readonly number[]
-  /** Whether a repair has left blocks damaged, and so shown the store a set that it cannot heal. */
+  /** Whether a loss was ever found in it. What the owner did next may have shown the store which blocks share a group. */
   readonly revealed: boolean
 }
 
@@ -46,20 +44,20 @@ export interface Head extends Content, State {
   readonly settings: RobustSettings
 }
 
-function writeStamp(writer: Writer, stamp: string): void {
+export function writeStamp(writer: Writer, stamp: string): void {
   const parts = stamp.split('-')
   writer.uint(Number.parseInt(at(parts, 0), 16)).fixed(fromHex(at(parts, 1)))
 }
 
-function readStamp(reader: Reader): string {
+export function readStamp(reader: Reader): string {
   return `${turnText(reader.uint(MAX_TURN))}-${toHex(reader.fixed(STAMP_RANDOM_BYTES))}`
 }
 
-function writeState(writer: Writer, { file, version, change }: State): Writer {
+export function writeState(writer: Writer, { file, version, change }: State): Writer {
   return writer.fixed(file).uint(version).fixed(change)
 }
 
-function readState(reader: Reader): State {
+export function readState(reader: Reader): State {
   const id = (): Uint8Array => new Uint8Array(reader.fixed(ID_BYTES))
   return { file: id(), version: reader.uint(), change: id() }
 }
@@ -132,25 +130,6 @@ export function objectsOf({ spans, extents }: Content): Set<string> {
   const names = new Set(spans.flatMap(({ parity }) => parity.map((stamp) => PARITY + stamp)))
   for (const { write, first } of piecesOf(extents)) names.add(dataName(write, first))
   return names
-}
-
-function checksumOf(bytes: Uint8Array): Uint8Array {
-  return createHash('sha256').update(bytes).digest().subarray(0, CHECKSUM_BYTES)
-}
-
-export function encodeState(state: State): Uint8Array {
-  const writer = writeState(new Writer(STATE_FORMAT), state)
-  return writer.fixed(checksumOf(writer.finish())).finish()
-}
-
-/** The checksum keeps a damaged state from passing for a rollback. */
-export function decodeState(bytes: Uint8Array): State {
-  const reader = new Reader(bytes, STATE_FORMAT)
-  const state = readState(reader)
-  const checksum = reader.fixed(CHECKSUM_BYTES)
-  reader.end()
-  if (!equalBytes(checksum, checksumOf(bytes.subarray(0, -CHECKSUM_BYTES)))) reader.fail('its checksum is wrong')
-  return state
 }
 
 function timeOf({ change }: State): number {

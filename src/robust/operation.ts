@@ -27,11 +27,21 @@ export const WRITING: Ring = { name: 'write', buffers: 2, blocks: 4096 }
 export const SURVEYING: Ring = { name: 'survey', buffers: 1, blocks: WRITING.blocks }
 export const READING: Ring = { name: 'read', buffers: 3, blocks: 1024 }
 
+/** What a survey of a whole span found. */
+export interface SurveyOutcome {
+  readonly stamp: string
+  readonly hasLoss: boolean
+  /** The objects that the store did not have. */
+  readonly missing: readonly string[]
+}
+
 /** One call's way to the store, with the memory that its steps share. */
 export class Operation {
   readonly store: Store
   readonly key: Uint8Array
   readonly signal: AbortSignal | undefined
+  /** Awaited after every survey, before anything acts on its result. */
+  onSurvey: ((outcome: SurveyOutcome) => Promise<void>) | undefined
   /** The writer's turn, once it has one. */
   turn = 0
   /** The objects that this call has made, or tried to. */

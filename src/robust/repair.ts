@@ -1,14 +1,15 @@
 import { TallystickError } from '../common/errors.js'
-import { openSlots, sealSlots } from '../kernels/robust.js'
+import { BLOCK_BYTES, openSlots, sealSlots } from '../kernels/robust.js'
 import type { Batch } from './batches.js'
 import { piecesOf, rangesOf, totalBytes } from './extents.js'
-import { type Content, type Head, type Span, withSpan } from './format.js'
-import { checkRecords, type StoredHead } from './heads.js'
+import { type Content, type Span, spanOf } from './format.js'
+import { checkRecords } from './heads.js'
 import { type BlockObject, dataObject } from './names.js'
 import { type Operation, SURVEYING, sequence, slotsAt } from './operation.js'
 import { blameStore, rewriteSpan } from './spans.js'
 import { type Survey, surveySpan } from './survey.js'
 import type { RobustRepair } from './types.js'
+import type { Versions } from './versions.js'
 
 /** What to do to one object. Blocks are named by their places in it. */
 interface Mending {
@@ -75,61 +76,59 @@ async function mend(
   return patches.size
 }
 
-export interface SpanRepair {
-  readonly blocks: number
-  readonly objects: number
-  readonly lost: ReadonlySet<number>
-}
-
-/** Rebuilds a span's damaged blocks in place. If none is lost, this shows the store nothing of the groups. */
-export async function repairSpan(
+/**
+ * Writes a survey's rebuilt blocks back in place. If none is lost, every damaged block is written, which shows the
+ * store nothing. Otherwise the blocks left out are whole groups, so the head must already mark the span as revealed.
+ */
+export async function writeBack(
   op: Operation,
-  head: Head,
-  span: Span,
-  { onBatch, giveUp = false }: { readonly onBatch?: (batch: Batch) => void; readonly giveUp?: boolean } = {},
-): Promise<SpanRepair> {
-  const survey = await surveySpan(op, head, span, onBatch)
+  survey: Survey,
+  giveUp = false,
+): Promise<{ blocks: number; objects: number }> {
   let [blocks, objects] = [0, 0]
-  if (survey.faults.size + survey.healed.size + survey.healedParity.size === 0) {
-    return { blocks, objects, lost: survey.lost }
-  }
+  if (survey.faults.size + survey.healed.size + survey.healedParity.size === 0) return { blocks, objects }
   for (const mending of mendingsOf(op, survey)) {
     if (mending.patches.size === 0 && !survey.faults.has(mending.object.name)) continue
     const mended = await mend(op, mending, giveUp)
     blocks += mended
     if (mended > 0 || !mending.beyondRepair) objects++
   }
-  return { blocks, objects, lost: survey.lost }
+  return { blocks, objects }
 }
 
 /**
- * Repairs every span, and gives the new content if it has changed. Damaged copies of the head are counted, and the
- * commit that follows replaces them.
+ * Repairs every span, and commits the result. Damaged copies of the head are counted, and that commit replaces them.
  */
-export async function repairFile(
-  op: Operation,
-  stored: StoredHead,
-  zeroLost: boolean,
-): Promise<{ report: RobustRepair; changed?: Content }> {
-  const { head } = stored
+export async function repairFile(op: Operation, versions: Versions, zeroLost: boolean): Promise<RobustRepair> {
+  const { head, stored } = versions
   const size = totalBytes(head.extents)
   const onBatch = ({ pieces }: Batch): void => op.advance(totalBytes(pieces), size)
+  const zeros = new Uint8Array(BLOCK_BYTES)
   const lostIds = new Map<string, ReadonlySet<number>>()
   let content: Content = head
   let repairedBlocks = 0
   let repairedObjects = (await checkRecords(op, stored)).size
-  for (const span of head.spans) {
-    const { blocks, objects, lost } = await repairSpan(op, head, span, { onBatch, giveUp: zeroLost })
+  const repairSpan = async (span: Span, survey: Survey): Promise<void> => {
+    const { blocks, objects } = await writeBack(op, survey, zeroLost)
     repairedBlocks += blocks
     repairedObjects += objects
-    lostIds.set(span.stamp, lost)
-    // The store could put the lost blocks back, pass an audit, and then destroy just those.
-    if (lost.size > 0 && !zeroLost) content = span.revealed ? content : withSpan(content, { ...span, revealed: true })
-    else if (lost.size > 0 || span.revealed) {
-      content = await rewriteSpan(op, head.settings, content, span.stamp, lost).catch(blameStore)
-    }
+    lostIds.set(span.stamp, survey.lost)
+    if (survey.lost.size > 0 ? !zeroLost : !span.revealed) return
+    const substitutes = new Map([...survey.lost].map((id) => [id, zeros]))
+    content = await rewriteSpan(op, head.settings, content, span.stamp, substitutes).catch(blameStore)
   }
+
+  // A writer may commit only twice, so spans with a new loss wait for one head that marks them all. They are then read
+  // again, because only one span's rebuilt blocks are held in memory.
+  const waiting: Span[] = []
+  for (const span of head.spans) {
+    const survey = await surveySpan(op, head, span, onBatch)
+    if (survey.lost.size > 0 && !spanOf(stored.head, span.stamp).revealed) waiting.push({ ...span, revealed: true })
+    else await repairSpan(span, survey)
+  }
+  if (waiting.length > 0) await versions.commit(head)
+  for (const span of waiting) await repairSpan(span, await surveySpan(op, head, span))
+  await versions.commitAndSweep(content === head ? undefined : content)
   const lost = rangesOf(head.extents, lostIds)
-  const report = { ok: zeroLost || lost.length === 0, repairedBlocks, repairedObjects, lost }
-  return content === head ? { report } : { report, changed: content }
+  return { ok: zeroLost || lost.length === 0, repairedBlocks, repairedObjects, lost }
 }

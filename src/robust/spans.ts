@@ -132,14 +132,14 @@ export function runsOf(extents: readonly Extent[], stamp: string): Extent[][] {
 
 /**
  * The reshuffle: copies a span's bytes into full blocks, in new groups under a new key. Throws `Damaged` for damage
- * to any block but those of the ids `zeroed`.
+ * to any block whose id has no entry in `substitutes`.
  */
 export async function rewriteSpan(
   op: Operation,
   settings: RobustSettings,
   content: Content,
   stamp: string,
-  zeroed?: ReadonlySet<number>,
+  substitutes?: ReadonlyMap<number, Uint8Array>,
 ): Promise<Content> {
   const runs = runsOf(content.extents, stamp)
   const blocks = runs.reduce((sum, run) => sum + Math.ceil(totalBytes(run) / BLOCK_BYTES), 0)
@@ -148,7 +148,7 @@ export async function rewriteSpan(
   const writer = new BlockWriter(op, { settings, span: span.stamp, expected: blocks, parity })
   try {
     for (const run of runs) {
-      for await (const batch of soundBatches(op, run, READING, zeroed)) await writer.push(pack(batch))
+      for await (const batch of soundBatches(op, run, READING, substitutes)) await writer.push(pack(batch))
       await writer.endRun()
     }
     const copies = new Map((await writer.finish()).map((copy, run) => [runs[run]?.[0], copy]))

@@ -54,7 +54,8 @@ async function rebuild(
 
 /**
  * Reads a whole span and rebuilds what it can. What is read never depends on the groups: a reader that fetched only a
- * damaged block's group would show the store which d + 1 blocks to destroy.
+ * damaged block's group would show the store which d + 1 blocks to destroy. Whether anything is lost does depend on the
+ * groups, and the store can tell from what the caller does next. So `op.onSurvey` records that first.
  */
 export async function surveySpan(
   op: Operation,
@@ -75,7 +76,10 @@ export async function surveySpan(
     for (const [name, condition] of batch.faults) faults.set(name, condition)
     onBatch?.(batch, ids)
   }
-  return { extents, pools, faults, ...(await rebuild(parity, span, pools, damagedIds)) }
+  const rebuilt = await rebuild(parity, span, pools, damagedIds)
+  const missing = [...faults.keys()].filter((name) => faults.get(name) === 'missing')
+  await op.onSurvey?.({ stamp: span.stamp, hasLoss: rebuilt.lost.size > 0, missing })
+  return { extents, pools, faults, ...rebuilt }
 }
 
 /** The error for lost blocks of a span. */

@@ -19,12 +19,14 @@ export class Transaction {
   /** For steps that must go on after an abort. */
   readonly #steady: Operation
   readonly #claim: Claim
-  readonly #onCommit: (stored: StoredHead) => void
+  readonly #onCommit: (stored: StoredHead) => Promise<void>
   #committed: StoredHead | undefined
   /** True while the store may hold a head that was not confirmed. */
   #inDoubt = false
+  /** True from the start of a commit until it has succeeded. */
+  #failed = false
 
-  private constructor(op: Operation, claim: Claim, onCommit: (stored: StoredHead) => void) {
+  private constructor(op: Operation, claim: Claim, onCommit: (stored: StoredHead) => Promise<void>) {
     this.#op = op
     this.#steady = new Operation(op.store, op.key)
     this.#claim = claim
@@ -37,7 +39,7 @@ export class Transaction {
   static async run<T>(
     op: Operation,
     patienceMs: number,
-    onCommit: (stored: StoredHead) => void,
+    onCommit: (stored: StoredHead) => Promise<void>,
     work: (transaction: Transaction) => Promise<T>,
   ): Promise<T> {
     const transaction = new Transaction(op, await Claim.take(op, patienceMs), onCommit)
@@ -48,7 +50,14 @@ export class Transaction {
     }
   }
 
+  /** False once both of the claim's turns are used, or a commit has failed. */
+  get canCommit(): boolean {
+    return !this.#failed && this.#committed?.turn !== this.#claim.turn + 1
+  }
+
   async commit(head: Head): Promise<void> {
+    if (!this.canCommit) throw new RangeError('Internal error: the writer has no turn left.')
+    this.#failed = true
     const stored = { head, turn: this.#claim.turn + (this.#committed ? 1 : 0) }
     const copies = sealHead(this.#op, stored)
     if (await this.#claim.isOvertaken(this.#op)) {
@@ -66,8 +75,9 @@ export class Transaction {
       throw new TallystickError(code, `${messageOf(cause)} ${advice}`, { cause })
     }
     this.#inDoubt = false
+    this.#failed = false
     this.#committed = stored
-    this.#onCommit(stored)
+    await this.#onCommit(stored)
   }
 
   /** Only a committed writer may judge others' objects: every later head descends from its own. */

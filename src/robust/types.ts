@@ -5,6 +5,11 @@ import type { RobustSettings } from './shape.js'
 export interface RobustOpenOptions extends Pick<CallOptions, 'signal'> {
   /** The `state` saved after the last call. Without it, a store that has gone back to an old version is believed. */
   readonly state?: Uint8Array
+  /**
+   * Given each new `state`, and awaited before the call goes on. Save it durably here, and a crash cannot make the file
+   * forget what the store has learned. If this throws, the call fails with that error. It must not use the file.
+   */
+  readonly onState?: (state: Uint8Array) => unknown
   /** The deadline of each call to the store. The default is 60,000. */
   readonly timeoutMs?: number
   /** @internal How long another writer's claim may stay the same before it is taken for dead. */
