@@ -18,6 +18,26 @@ export declare class RowCodec {
   openTrailers(span: RowSpan, trailers: Array<Uint8Array>, output: Uint8Array): Array<boolean>
 }
 
+export declare class SqliteConnection {
+  /** Opens the file, or makes it. No call waits for a lock: it fails with SQLITE_BUSY. */
+  constructor(path: string)
+  /**
+   * Runs one statement with the values packed in the first `length` bytes. Gives the size of its packed rows, which
+   * is 0 if there are none.
+   */
+  run(text: string, values: Uint8Array, length: number): number
+  /** Moves the last statement's packed rows into `output`. */
+  takeRows(output: Uint8Array): void
+  /**
+   * Commits on a thread of its own. Those of libuv may all be stuck on a dead mount, and every other process would
+   * then wait for this transaction's lock.
+   */
+  commit(): Promise<void>
+  inTransaction(): boolean
+  /** Rolls back an open transaction, and releases the files and their locks. */
+  close(): void
+}
+
 /** XORs a row's masks into `blocks`, which are those of the columns from `first_column` on. */
 export declare function addMasks(key: Uint8Array, row: number, firstColumn: number, blocks: Array<Uint8Array>): void
 

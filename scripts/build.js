@@ -52,9 +52,11 @@ if (!existsSync('node_modules/typescript') || (lockChanged && !installing)) {
 }
 
 const addons = readdirSync('.').filter((name) => name.endsWith('.node'))
-if (changedAt(['crates', 'Cargo.toml', 'Cargo.lock']) > changedAt(addons)) {
+if (changedAt(['crates', '.cargo', 'Cargo.toml', 'Cargo.lock']) > changedAt(addons)) {
   if (spawnSync('cargo', ['--version']).status !== 0) {
-    console.error('Building tallystick from source needs Rust 1.89 or newer, and cargo is not on PATH.')
+    console.error(
+      'Building tallystick from source needs a C compiler and Rust 1.89 or newer, and cargo is not on PATH.',
+    )
     process.exit(1)
   }
   const places = ['--manifest-path', 'crates/addon/Cargo.toml', '--package-json-path', 'package.json', '-o', '.']

@@ -1,7 +1,7 @@
 import { statSync } from 'node:fs'
-import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import { expect, onTestFinished, test, vi } from 'vitest'
+import { Sqlite } from '../../src/kernels/sqlite.js'
 import { seeded } from '../support/random.js'
 import { expectBytes, failsWith, memoryVault } from '../support/vault.js'
 
@@ -20,15 +20,23 @@ vi.mock('node:fs', async (original) => {
 function fillDisk(folder, neededBytes) {
   const reserved = () => statSync(join(folder, 'catalog.db-reserve')).size
   const enough = reserved() - neededBytes
-  const { prototype } = createRequire(import.meta.url)('libsql')
-  const { exec } = prototype
-  prototype.exec = function (text) {
-    if (!disk.full || text !== 'COMMIT' || reserved() <= enough) return exec.call(this, text)
-    throw Object.assign(new Error('database or disk is full'), { code: 'SQLITE_FULL' })
+  const { prototype } = Sqlite
+  const { run, commitInBackground } = prototype
+  const requireSpace = () => {
+    if (disk.full && reserved() > enough)
+      throw Object.assign(new Error('database or disk is full'), { code: 'SQLITE_FULL' })
+  }
+  prototype.run = function (text, values) {
+    if (text === 'COMMIT') requireSpace()
+    return run.call(this, text, values)
+  }
+  prototype.commitInBackground = async function () {
+    requireSpace()
+    return commitInBackground.call(this)
   }
   disk.full = true
   onTestFinished(() => {
-    prototype.exec = exec
+    Object.assign(prototype, { run, commitInBackground })
     disk.full = false
   })
 }

@@ -9,4 +9,5 @@ pub mod process;
 pub mod robust;
 pub mod rows;
 pub mod shards;
+pub mod sqlite;
 pub mod tokens;
