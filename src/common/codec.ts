@@ -1,3 +1,4 @@
+import { timingSafeEqual } from 'node:crypto'
 import { TallystickError } from './errors.js'
 
 /** Names a binary format: four ASCII letters and a version byte open every encoding of it. */
@@ -23,8 +24,14 @@ export function fromHex(hex: string): Uint8Array {
   return Buffer.from(hex, 'hex')
 }
 
+/** Takes a time that depends only on the lengths, so it is safe for keys, tokens and MACs. */
 export function equalBytes(a: Uint8Array, b: Uint8Array): boolean {
-  return Buffer.compare(a, b) === 0
+  return a.length === b.length && timingSafeEqual(a, b)
+}
+
+/** `equalBytes` for text that holds a secret or a MAC. UTF-8 would make all lone surrogates equal. */
+export function equalText(a: string, b: string): boolean {
+  return equalBytes(Buffer.from(a, 'utf16le'), Buffer.from(b, 'utf16le'))
 }
 
 /** Builds an encoding from unsigned LEB128 numbers, fixed fields and length-prefixed fields. */

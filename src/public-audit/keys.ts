@@ -1,6 +1,6 @@
 import { createHash, randomBytes } from 'node:crypto'
 import { checkBytes, checkInteger, invalid } from '../common/check.js'
-import { type Format, Reader, Writer } from '../common/codec.js'
+import { equalBytes, type Format, Reader, Writer } from '../common/codec.js'
 import { deriveKey, KEY_BYTES } from '../common/crypto.js'
 import { TallystickError } from '../common/errors.js'
 import {
@@ -118,7 +118,7 @@ export class SecretKey {
   static fromBytes(bytes: Uint8Array): SecretKey {
     const reader = new Reader(checkBytes('bytes', bytes), SECRET_KEY)
     const key = new SecretKey(reader.fixed(KEY_BYTES), readShape(reader))
-    return Buffer.compare(key.toBytes(), bytes) === 0 ? key : reader.fail('its checksum is wrong')
+    return equalBytes(key.toBytes(), bytes) ? key : reader.fail('its checksum is wrong')
   }
 
   toBytes(): Uint8Array {

@@ -3,6 +3,7 @@
 use tallystick_field::{Element, combine};
 
 use crate::cipher::{Cipher, Place, Purpose};
+use crate::compare::equal_secrets;
 use crate::weights::weights;
 
 pub const BLOCK_BYTES: usize = 4096;
@@ -37,7 +38,7 @@ pub fn aggregate_masks(alpha: &Element, columns: &[u8], masks: &[Mask], output: 
         scratch.clear();
         scratch.resize(columns.len() * column_bytes, 0);
         for (index, mask) in batch.iter().enumerate() {
-            expanded.take_if(|(key, _)| **key != mask.key);
+            expanded.take_if(|(key, _)| !equal_secrets(*key, &mask.key));
             let (_, cipher) = expanded.get_or_insert_with(|| (&mask.key, Cipher::new(&mask.key)));
             for (&column, blocks) in columns.iter().zip(scratch.chunks_exact_mut(column_bytes)) {
                 let place = Place { purpose: Purpose::Mask, column, index: mask.row, version: mask.version };

@@ -2,6 +2,7 @@
 
 pub mod blinding;
 pub mod cipher;
+mod compare;
 pub mod dispersal;
 pub mod robust;
 pub mod rows;

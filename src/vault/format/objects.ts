@@ -1,4 +1,5 @@
 import type { RevisionKey } from '../../catalog/records.js'
+import { equalText } from '../../common/codec.js'
 import type { Segment } from './geometry.js'
 import type { Keys } from './keys.js'
 
@@ -44,5 +45,5 @@ export function parseManifestName(keys: Keys, name: string): ManifestId | undefi
   const [, file, version, stamp, generation] = /\/([0-9a-f]{32})-(\d+)-(\d+)-(\d+)-[0-9a-f]+$/.exec(name) ?? []
   if (file === undefined) return undefined
   const id = { file, version: Number(version), stamp: Number(stamp), generation: Number(generation) }
-  return manifestName(keys, id) === name ? id : undefined
+  return equalText(manifestName(keys, id), name) ? id : undefined
 }

@@ -3,6 +3,7 @@
 use super::open::Opener;
 use super::trailer::{Fingerprints, trailer_bytes};
 use super::{BLOCK_BYTES, FINGERPRINT_BYTES, PAYLOAD_BYTES, RowCodec, Rows, State, TILE_ROWS, block, block_mut};
+use crate::compare::equal_secrets;
 
 impl RowCodec {
     /// Rebuilds a segment's objects in place, and says which of their trailers were wrong.
@@ -69,7 +70,7 @@ impl RowCodec {
 fn replace(stored: &mut [u8], right: &[u8], state: &mut u8) {
     if *state == State::Absent as u8 {
         stored.copy_from_slice(right);
-    } else if stored == right {
+    } else if equal_secrets(stored, right) {
         *state = State::Good as u8;
     } else {
         stored.copy_from_slice(right);

@@ -6,6 +6,7 @@ use tallystick_field::Matrix;
 
 use super::{BLOCK_BYTES, FINGERPRINT_BYTES, PAYLOAD_BYTES, RowCodec, Rows, block, block_mut};
 use crate::cipher::Purpose;
+use crate::compare::equal_secrets;
 
 /// Sets of parity blocks tried on one row when no fingerprints say which are good. This is every set for k ≤ 10.
 const MAX_TRIALS: usize = 256;
@@ -101,7 +102,7 @@ impl<'a> Opener<'a> {
             self.codec
                 .fingerprinter
                 .fingerprint(block(&self.unblinded, column - self.codec.data_columns()), &mut found);
-            let good = found == expected[column * FINGERPRINT_BYTES..][..FINGERPRINT_BYTES];
+            let good = equal_secrets(&found, &expected[column * FINGERPRINT_BYTES..][..FINGERPRINT_BYTES]);
             if !good {
                 states[column * self.rows.count + row] = State::Bad as u8;
             }
