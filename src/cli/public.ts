@@ -1,8 +1,9 @@
 import type { Command } from 'commander'
 import { at } from '../common/check.js'
 import { plural, quote } from '../common/text.js'
-import { decodeTicket, MAX_TICKET_BYTES, type Ticket } from '../vault/format/ticket.js'
+import { MAX_TICKET_BYTES, type Ticket } from '../vault/format/ticket.js'
 import { ticket } from '../vault/ticket.js'
+import { checkOwner, decodeTicketOf } from '../vault/ticket-owner.js'
 import { auditTickets, type TicketAudit, type VerifyReport } from '../vault/verify-tickets.js'
 import { formatSize, parseCount } from './arguments.js'
 import { withInput } from './input.js'
@@ -25,21 +26,32 @@ function ticketCommand(
   flags: { at?: number; force?: boolean },
 ): Promise<number> {
   return session.withVault(async (context) => {
-    const { text, version, warnings } = await ticket(context, name, { signal: session.signal, version: flags.at })
+    const { text, version, owner, warnings } = await ticket(context, name, {
+      signal: session.signal,
+      version: flags.at,
+    })
     async function* chunks(): AsyncGenerator<Uint8Array> {
       yield Buffer.from(text)
     }
     await writeOutput(session, out, chunks(), { force: flags.force })
     for (const warning of warnings) session.warn(warning)
-    if (out === '-' || out === '/dev/stdout') return EXIT.fine
-    session.print({ ok: true, name, version, ticket: out, warnings }, () => [
+    const fingerprint = [
+      `Owner's fingerprint: ${owner}`,
+      'Send it apart from the ticket, so that the auditor can insist on it with --owner.',
+    ]
+    if (out === '-' || out === '/dev/stdout') {
+      for (const line of fingerprint) session.note(line)
+      return EXIT.fine
+    }
+    session.print({ ok: true, name, version, ticket: out, owner, warnings }, () => [
       `Wrote a ticket for ${quote(name)}, version ${version}, to ${quote(out)}. Anyone can audit with: tallystick verify TICKET`,
+      ...fingerprint,
     ])
     return EXIT.fine
   })
 }
 
-function readTicket(session: Session, path: string): Promise<Ticket> {
+function readTicket(session: Session, path: string, owner: string | undefined): Promise<Ticket> {
   return withInput(session, path, async ({ chunks }) => {
     const parts: Buffer[] = []
     let bytes = 0
@@ -48,7 +60,7 @@ function readTicket(session: Session, path: string): Promise<Ticket> {
       bytes += chunk.length
       if (bytes > MAX_TICKET_BYTES) break
     }
-    return decodeTicket(Buffer.concat(parts), path === '-' ? 'Standard input' : `The ticket ${quote(path)}`)
+    return decodeTicketOf(owner, Buffer.concat(parts), path === '-' ? 'Standard input' : `The ticket ${quote(path)}`)
   })
 }
 
@@ -70,11 +82,12 @@ function verifyLines(report: VerifyReport, files: readonly Audited[]): string[] 
     ...storeGrid(report.stores),
     odds === 1
       ? 'Every block was sampled.'
-      : `Damage to 1% of a store's blocks is found ${Math.floor(odds * 1000) / 10}% of the time. Less can go unseen.`,
+      : `Damage to 1% of a store's blocks is found at least ${Math.floor(odds * 1000) / 10}% of the time. Less can go unseen.`,
   ]
   const outdated = checked.filter(({ version, newestVersion }) => newestVersion > version)
   return [
     ...(checked.length > 0 ? summary : ['Nothing could be verified.']),
+    ...firstFew([...new Set(files.map(({ owner }) => `Owner's fingerprint: ${owner}`))]),
     ...firstFew(files.filter(({ ok }) => !ok).map(problemOf)),
     ...firstFew(
       outdated.map(
@@ -85,9 +98,15 @@ function verifyLines(report: VerifyReport, files: readonly Audited[]): string[] 
   ]
 }
 
-async function verifyCommand(session: Session, paths: string[], { samples }: { samples?: number }): Promise<number> {
+async function verifyCommand(
+  session: Session,
+  paths: string[],
+  flags: { samples?: number; owner?: string },
+): Promise<number> {
+  const { samples } = flags
+  const owner = flags.owner === undefined ? undefined : checkOwner('--owner', flags.owner)
   const tickets: Ticket[] = []
-  for (const path of paths) tickets.push(await readTicket(session, path))
+  for (const path of paths) tickets.push(await readTicket(session, path, owner))
   const report = await auditTickets(tickets, { ...session.call, samples, timeoutMs: session.timeoutMs })
   const files = report.files.map((file, index) => ({ ticket: at(paths, index), ...file }))
   session.print({ ...report, files }, () => verifyLines(report, files))
@@ -108,6 +127,7 @@ export function register(program: Command): void {
     .command('verify')
     .description('audit the stores that tickets name, with no vault and no key')
     .argument('<tickets...>', 'ticket files, or - for standard input')
-    .option('--samples <n>', 'groups of eight blocks that each store must prove (default: 460)', parseCount)
+    .option('--owner <fingerprint>', 'refuse tickets of any other owner; "ticket" prints the fingerprint')
+    .option('--samples <n>', 'groups of blocks that each store must prove (default: enough for 99%)', parseCount)
     .action(action(verifyCommand))
 }

@@ -4,6 +4,7 @@ import { printable, quote } from '../common/text.js'
 import { parseLocation, readOptionFile } from '../stores/location.js'
 import { auditorToken, tokenOf } from '../stores/token.js'
 import type { Context } from './context.js'
+import { signSpread, spreadOf } from './format/spread.js'
 import { MAX_RUNS, signVaultStatement, statementOf } from './format/statement.js'
 import { BUCKET_NOTE, encodeTicket, isServerLocation, type TicketStore } from './format/ticket.js'
 import { type Column, survey } from './io/columns.js'
@@ -11,6 +12,7 @@ import { withLease } from './lease.js'
 import { checkName } from './names.js'
 import { extentsOf, recordOf, revisionOf } from './revisions.js'
 import { auditKeyOf } from './tags.js'
+import { ownerOf } from './ticket-owner.js'
 
 export interface TicketOptions extends Pick<CallOptions, 'signal'> {
   /** A retained version. By default, the newest. */
@@ -20,6 +22,8 @@ export interface TicketOptions extends Pick<CallOptions, 'signal'> {
 export interface IssuedTicket {
   readonly text: string
   readonly version: number
+  /** The owner's fingerprint. */
+  readonly owner: string
   /** Why some stores will not pass an audit as things stand. */
   readonly warnings: readonly string[]
 }
@@ -70,10 +74,9 @@ export async function ticket(context: Context, name: string, options: TicketOpti
     return [note, missed].flatMap((warning) => (warning ? `${printable(location)}: ${warning}.` : []))
   })
   const key = auditKeyOf(context)
-  const text = encodeTicket({
-    stores,
-    publicKey: await key.publicKey(),
-    signed: signVaultStatement(key.signing, statement),
-  })
-  return { text, version: record.version, warnings }
+  const publicKey = await key.publicKey()
+  const signed = signVaultStatement(key.signing, statement)
+  const spread = signSpread(key.signing, signed, spreadOf(context.geometry.segmentRows, extents))
+  const text = encodeTicket({ stores, publicKey, signed }, spread)
+  return { text, version: record.version, owner: ownerOf(publicKey), warnings }
 }

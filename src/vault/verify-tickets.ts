@@ -1,25 +1,24 @@
-import { isUint8Array } from 'node:util/types'
 import { type CallOptions, mapAhead } from '../common/async.js'
 import { at, checkInteger, invalid } from '../common/check.js'
-import { toHex, view } from '../common/codec.js'
+import { view } from '../common/codec.js'
 import { throwIfAborted } from '../common/errors.js'
-import { detectionProbability } from '../protocol/detection.js'
 import { checkEquations, type Equation, MAX_BATCH } from '../public-audit/batch.js'
-import { contextOf, createChallenge, DEFAULT_SAMPLES, MAX_SAMPLES, sampleOf } from '../public-audit/challenge.js'
+import { contextOf, createChallenge, MAX_SAMPLES, sampleOf } from '../public-audit/challenge.js'
 import { sha256 } from '../public-audit/keys.js'
 import { DEFAULT_TIMEOUT_MS } from '../stores/deadline.js'
 import type { Store } from '../stores/store.js'
 import { sumOf } from './format/extents.js'
 import { openNotice, supersedes } from './format/notice.js'
-import { type Excuse, encodeRequest } from './format/proof-wire.js'
+import { type Excuse, encodeRequest, type ProofRequest } from './format/proof-wire.js'
 import { groupsAt } from './format/statement.js'
 import { groupName } from './format/tags.js'
-import { decodeTicket, type Ticket } from './format/ticket.js'
+import type { Ticket } from './format/ticket.js'
 import { Faults, fault, faultFrom, type StoreReport, type StoreStatus } from './reports.js'
+import { checkOwner, decodeTicketOf, ownerOf } from './ticket-owner.js'
+import { sampleTicket } from './ticket-sample.js'
 import { TicketStores } from './ticket-stores.js'
 
 const TICKETS_IN_FLIGHT = 2
-const DAMAGED_FRACTION = 0.01
 
 const EXCUSES: Readonly<Record<Excuse, readonly [Exclude<StoreStatus, 'ok'>, string]>> = {
   'no marker': ['unreachable', 'it has no marker, so its disk may not be mounted here'],
@@ -31,7 +30,12 @@ const EXCUSES: Readonly<Record<Excuse, readonly [Exclude<StoreStatus, 'ok'>, str
 }
 
 export interface VerifyOptions extends CallOptions {
-  /** Groups of eight blocks that each store must prove, for each ticket. Default 460. */
+  /** The fingerprint that `ticketOwner` gives. A ticket of any other owner throws `WRONG_KEY` before a store is asked. */
+  readonly owner?: string
+  /**
+   * Groups of up to eight blocks that each store must prove, for each ticket. By default 460, or as many more as it
+   * takes to find damage to 1% of a store's blocks 99 times in 100.
+   */
   readonly samples?: number
   /** How long one store may take over one proof. Default 60,000. */
   readonly timeoutMs?: number
@@ -56,7 +60,7 @@ export interface TicketAudit {
   readonly newestVersion: number
   /** In column order. Empty if the ticket is stale, since no store can then be judged. */
   readonly stores: readonly StoreReport[]
-  /** The chance that damage to 1% of one store's blocks would have been found. */
+  /** The least chance that damage to 1% of the file's blocks on one store would have been found, wherever it lay. */
   readonly detectionProbability: number
 }
 
@@ -102,18 +106,27 @@ function standing(
   return { stale, newestVersion: Math.max(statement.version, ...genuine.map(({ notice }) => notice.version)) }
 }
 
-/** Sends all the stores one fresh challenge, so that the sampled names are hashed once. */
-async function challengeStores(stores: TicketStores, ticket: Ticket, samples: number): Promise<Answers> {
-  const { publicKey, statement } = ticket
-  const { file, stamp, version } = statement
-  const challenge = createChallenge({ samples })
-  const total = sumOf(statement.runs, 'groups')
-  const { indices, weights } = sampleOf(challenge, total)
-  const groups = groupsAt(statement, indices)
-  const statementDigest = sha256(ticket.signed)
-  const request = { keyDigest: publicKey.digest, statementDigest, file, stamp, challenge, groups }
+/** One proof's request and question. All the stores get the same, so that the sampled names are hashed once. */
+function challengeFor(
+  { publicKey, statement, signed }: Ticket,
+  positions: readonly number[],
+): { request: Omit<ProofRequest, 'column'>; question: Omit<Equation, 'column' | 'elements'> } {
+  const { file, stamp } = statement
+  const groups = groupsAt(statement, positions)
+  const challenge = createChallenge({ samples: Math.max(1, groups.length) })
+  const { weights } = sampleOf(challenge, groups.length)
+  const statementDigest = sha256(signed)
   const names = Buffer.concat(groups.map(groupName))
-  const question = { publicKey, names, weights, context: contextOf(publicKey, statementDigest, challenge) }
+  return {
+    request: { keyDigest: publicKey.digest, statementDigest, file, stamp, challenge, groups },
+    question: { publicKey, names, weights, context: contextOf(publicKey, statementDigest, challenge) },
+  }
+}
+
+async function challengeStores(stores: TicketStores, ticket: Ticket, samples: number | undefined): Promise<Answers> {
+  const { file, version, runs } = ticket.statement
+  const { proofs, odds } = sampleTicket(sumOf(runs, 'groups'), ticket.spread, samples)
+  const challenges = proofs.map((positions) => challengeFor(ticket, positions))
 
   const places = ticket.stores.map(({ location }, column) => ({ column, location }))
   const faults = new Faults()
@@ -121,21 +134,32 @@ async function challengeStores(stores: TicketStores, ticket: Ticket, samples: nu
   const notices: Uint8Array[] = []
   const ask = async (place: (typeof places)[number]): Promise<void> => {
     const { column } = place
-    const { proof, notices: shown } = await stores.ask(at(ticket.stores, column), encodeRequest({ ...request, column }))
-    notices.push(...shown)
-    if (typeof proof === 'string') faults.add(fault(place, ...EXCUSES[proof]))
-    else equations.push({ ...question, column, elements: proof })
+    for (const { request, question } of challenges) {
+      const { proof, notices: shown } = await stores.ask(
+        at(ticket.stores, column),
+        encodeRequest({ ...request, column }),
+      )
+      notices.push(...shown)
+      if (typeof proof === 'string') {
+        faults.add(fault(place, ...EXCUSES[proof]))
+        return
+      }
+      equations.push({ ...question, column, elements: proof })
+    }
   }
   await Promise.all(places.map((place) => ask(place).catch((error) => faults.add(faultFrom(place, error)))))
 
   const { stale, newestVersion } = standing(ticket, notices)
-  const odds = stale ? 0 : samples >= total ? 1 : detectionProbability(samples, DAMAGED_FRACTION)
-  const audit = { owner: toHex(publicKey.digest), file, version, stale, newestVersion, detectionProbability: odds }
+  const owner = ownerOf(ticket.publicKey)
+  const audit = { owner, file, version, stale, newestVersion, detectionProbability: stale ? 0 : odds }
   return stale ? { audit, places: [], faults, equations: [] } : { audit, places, faults, equations }
 }
 
 async function judge(batch: readonly Answers[]): Promise<TicketAudit[]> {
-  const holds = (await checkEquations(batch.flatMap(({ equations }) => equations))).values()
+  const unchecked = batch.flatMap(({ equations }) => equations)
+  const results: boolean[] = []
+  while (unchecked.length > 0) results.push(...(await checkEquations(unchecked.splice(0, MAX_BATCH))))
+  const holds = results.values()
   return batch.map(({ audit, places, faults, equations }) => {
     for (const { column } of equations) {
       if (!holds.next().value) faults.add(fault(at(places, column), 'corrupt', 'its proof does not match the blocks'))
@@ -159,15 +183,12 @@ function worstOfEach(files: readonly TicketAudit[]): StoreReport[] {
 }
 
 /** `verifyTickets`, for tickets that are already decoded. */
-export async function auditTickets(tickets: readonly Ticket[], options: VerifyOptions): Promise<VerifyReport> {
-  const {
-    samples = DEFAULT_SAMPLES,
-    timeoutMs = DEFAULT_TIMEOUT_MS,
-    stores: supplied = [],
-    signal,
-    onProgress,
-  } = options
-  checkInteger('samples', samples, 1, MAX_SAMPLES)
+export async function auditTickets(
+  tickets: readonly Ticket[],
+  options: Omit<VerifyOptions, 'owner'>,
+): Promise<VerifyReport> {
+  const { samples, timeoutMs = DEFAULT_TIMEOUT_MS, stores: supplied = [], signal, onProgress } = options
+  if (samples !== undefined) checkInteger('samples', samples, 1, MAX_SAMPLES)
   if (!Array.isArray(supplied)) throw invalid('stores', 'an array', supplied)
   const stores = new TicketStores(supplied, checkInteger('timeoutMs', timeoutMs, 1, 2 ** 30), signal)
   const files: TicketAudit[] = []
@@ -201,10 +222,10 @@ export async function verifyTickets(
   options: VerifyOptions = {},
 ): Promise<VerifyReport> {
   if (!Array.isArray(tickets) || tickets.length === 0) throw invalid('tickets', 'an array of at least one', tickets)
+  const owner = options.owner === undefined ? undefined : checkOwner('owner', options.owner)
   const decoded: Ticket[] = []
   for (const [index, ticket] of tickets.entries()) {
-    if (typeof ticket !== 'string' && !isUint8Array(ticket)) throw invalid('A ticket', 'its text or its bytes', ticket)
-    decoded.push(await decodeTicket(ticket, `Ticket ${index + 1}`))
+    decoded.push(await decodeTicketOf(owner, ticket, `Ticket ${index + 1}`))
   }
   return auditTickets(decoded, options)
 }

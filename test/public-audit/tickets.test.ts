@@ -2,7 +2,7 @@ import { cpSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
-import { Vault, verifyTickets } from '../../src/index.js'
+import { ticketOwner, Vault, verifyTickets } from '../../src/index.js'
 import { createChallenge } from '../../src/public-audit/index.js'
 import { auditorToken } from '../../src/stores/token.js'
 import { decodeReply, encodeReply, encodeRequest } from '../../src/vault/format/proof-wire.js'
@@ -210,6 +210,7 @@ test('the commands: put --public, ticket, and verify with no vault', async () =>
     name: 'docs/f',
     version: 1,
     ticket,
+    owner: await ticketOwner(readFileSync(ticket)),
     warnings: [],
   })
   expect(await audit('verify', 't')).toMatchObject({ code: 0, stdout: expect.stringContaining('every store passed') })

@@ -78,7 +78,7 @@ test('a sample reads only its groups and states its odds, and a hung store is un
   const { stores, ticket } = await publicVault()
   stores[0].bytesRead = 0
   const report = await verifyTickets([ticket], { stores, samples: 1 })
-  expect(report).toMatchObject({ ok: true, detectionProbability: expect.closeTo(0.01) })
+  expect(report).toMatchObject({ ok: true, detectionProbability: expect.closeTo(1 / 5, 10) })
   expect(stores[0].bytesRead).toBeLessThan(100_000)
   for (const store of stores) store.hang()
   expect(statuses(await verifyTickets([ticket, ticket], { stores, timeoutMs: 20 }))).toEqual(

@@ -25,15 +25,21 @@ export interface VaultStatement extends ManifestId {
   readonly runs: readonly Run[]
 }
 
+/** The number of the group that holds a row of a write. */
+export function groupOfRow(segmentRows: number, row: number): number {
+  return Math.floor(row / segmentRows) * groupsIn(segmentRows) + Math.floor((row % segmentRows) / GROUP_ROWS)
+}
+
+export function inWriteOrder(extents: readonly Extent[]): Extent[] {
+  return extents.toSorted((a, b) => (a.write === b.write ? a.row - b.row : a.write < b.write ? -1 : 1))
+}
+
 /** Each group that the extents touch, once. */
 export function statementOf(id: ManifestId, segmentRows: number, extents: readonly Extent[]): VaultStatement {
   const groupsPerSegment = groupsIn(segmentRows)
-  const groupOf = (row: number): number =>
-    Math.floor(row / segmentRows) * groupsPerSegment + Math.floor((row % segmentRows) / GROUP_ROWS)
-  const sorted = extents.toSorted((a, b) => (a.write === b.write ? a.row - b.row : a.write < b.write ? -1 : 1))
   const runs: Run[] = []
-  for (const { write, row, rows } of sorted) {
-    const [first, end] = [groupOf(row), groupOf(row + rows - 1) + 1]
+  for (const { write, row, rows } of inWriteOrder(extents)) {
+    const [first, end] = [groupOfRow(segmentRows, row), groupOfRow(segmentRows, row + rows - 1) + 1]
     const last = runs.at(-1)
     if (last?.write !== write || last.first + last.groups < first) runs.push({ write, first, groups: end - first })
     else runs[runs.length - 1] = { ...last, groups: Math.max(last.groups, end - last.first) }

@@ -1,3 +1,4 @@
+import { isUint8Array } from 'node:util/types'
 import { checkInteger, invalid } from '../../common/check.js'
 import { unsupportedVersion, view } from '../../common/codec.js'
 import { codeOf, messageOf, TallystickError } from '../../common/errors.js'
@@ -6,6 +7,8 @@ import type { PublicKey } from '../../public-audit/keys.js'
 import { parseLocation } from '../../stores/location.js'
 import { checkToken } from '../../stores/token.js'
 import { parsedKey } from '../prover.js'
+import { sumOf } from './extents.js'
+import { leastSpread, openSpread } from './spread.js'
 import { openVaultStatement, type VaultStatement } from './statement.js'
 import { GROUP_BYTES } from './tags.js'
 
@@ -34,6 +37,8 @@ export interface Ticket {
   readonly publicKey: PublicKey
   readonly signed: Uint8Array
   readonly statement: VaultStatement
+  /** Damage to 1% of a store's blocks touches at least this many of the statement's groups. */
+  readonly spread: number
 }
 
 export function isServerLocation(location: string): boolean {
@@ -56,12 +61,16 @@ function fromLines(name: string, lines: unknown): Uint8Array {
   return bytes
 }
 
-export function encodeTicket({ stores, publicKey, signed }: Omit<Ticket, 'statement'>): string {
+export function encodeTicket(
+  { stores, publicKey, signed }: Omit<Ticket, 'statement' | 'spread'>,
+  signedSpread: Uint8Array,
+): string {
   const fields = {
     kind: KIND,
     format: FORMAT,
     stores,
     statement: toLines(signed),
+    spread: toLines(signedSpread),
     publicKey: toLines(publicKey.toBytes()),
   }
   return `${JSON.stringify(fields, null, 2)}\n`
@@ -102,11 +111,16 @@ async function parse(text: string): Promise<Ticket> {
   if (!Array.isArray(fields.stores) || fields.stores.length !== publicKey.columns) {
     throw new Error(`stores must list all ${publicKey.columns} columns.`)
   }
-  return { stores: fields.stores.map(readStore), publicKey, signed, statement }
+  const spread =
+    fields.spread === undefined
+      ? leastSpread(statement)
+      : openSpread(publicKey.signer, signed, sumOf(statement.runs, 'groups'), fromLines('spread', fields.spread))
+  return { stores: fields.stores.map(readStore), publicKey, signed, statement, spread }
 }
 
 /** Reads an untrusted ticket, however an editor saved it. `what` opens the messages: 'The ticket "x"'. */
 export async function decodeTicket(ticket: string | Uint8Array, what: string): Promise<Ticket> {
+  if (typeof ticket !== 'string' && !isUint8Array(ticket)) throw invalid('A ticket', 'its text or its bytes', ticket)
   if (ticket.length > MAX_TICKET_BYTES) {
     throw new TallystickError('MALFORMED', `${what} is larger than ${MAX_TICKET_BYTES} bytes.`)
   }
