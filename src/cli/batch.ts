@@ -1,6 +1,5 @@
 import { forEachAhead, Limiter } from '../common/async.js'
 import { codeOf } from '../common/errors.js'
-import { sumOf } from '../vault/format/extents.js'
 import { EXIT, errorJson, type Session } from './session.js'
 
 /** Small files go many at a time. Larger ones keep the machine busy alone, and two would double the memory. */
@@ -14,13 +13,24 @@ export interface Failure {
   readonly error: { readonly code: string; readonly message: string }
 }
 
+export function totalSize(files: readonly { size: number }[]): number {
+  return files.reduce((total, { size }) => total + size, 0)
+}
+
+/** Says that one file of a folder has failed, and gives its entry for the JSON. */
+export function reportFailure(session: Session, name: string, cause: unknown): Failure {
+  const error = errorJson(cause)
+  session.note(`error: ${error.message}`)
+  return { name, error }
+}
+
 /** Runs `task` on each file of a folder, under one progress bar. Gives the failures, and the worst one's exit code. */
 export async function forEachFile<File extends { name: string; size: number }>(
   session: Session,
   files: readonly File[],
   task: (file: File, onProgress: (progress: { done: number }) => void) => Promise<void>,
 ): Promise<{ failures: Failure[]; exitCode: number }> {
-  const total = sumOf(files, 'size')
+  const total = totalSize(files)
   const large = new Limiter(1)
   const failures: Failure[] = []
   let exitCode: number = EXIT.fine
@@ -37,8 +47,7 @@ export async function forEachFile<File extends { name: string; size: number }>(
       await (file.size > SMALL_BYTES ? large.run(run) : run())
     } catch (error) {
       if (!OWN_FAULTS.has(codeOf(error) ?? '')) throw error
-      failures.push({ name: file.name, error: errorJson(error) })
-      session.note(`error: ${errorJson(error).message}`)
+      failures.push(reportFailure(session, file.name, error))
       exitCode = Math.max(exitCode, codeOf(error) === 'DATA_LOST' ? EXIT.lost : EXIT.failure)
     }
   })

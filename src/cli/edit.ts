@@ -9,13 +9,13 @@ import { folderPrefix, selectFiles } from '../vault/names.js'
 import { remove } from '../vault/put.js'
 import { Faults } from '../vault/reports.js'
 import { formatSize, parseSize } from './arguments.js'
-import { withInput } from './input.js'
+import { type Input, withInput } from './input.js'
 import { concludeWrites, warnOfFault } from './report.js'
 import { action, EXIT, type Session, usageError } from './session.js'
 
 type Edit = (context: Context, options: EditOptions) => Promise<WriteResult>
 
-function runEdit(session: Session, total: number | undefined, edit: Edit): Promise<number> {
+function runEdit(session: Session, total: number | undefined, edit: Edit, input?: Input): Promise<number> {
   return session.withVault(async (context) => {
     const result = await edit(context, {
       signal: session.signal,
@@ -23,7 +23,7 @@ function runEdit(session: Session, total: number | undefined, edit: Edit): Promi
       // An offline store is reported once, as having missed the write.
       onFault: (fault) => fault.status !== 'unreachable' && warnOfFault(session, fault, 'reading around it.'),
     })
-    session.print({ ok: !result.degraded, ...result }, () => [
+    session.print({ ok: !result.degraded, ...result, ...input?.doubts() }, () => [
       `${quote(result.name)} is now version ${result.version}: ${formatSize(result.size)}.`,
     ])
     return concludeWrites(session, [result])
@@ -31,7 +31,7 @@ function runEdit(session: Session, total: number | undefined, edit: Edit): Promi
 }
 
 function editWith(session: Session, path: string, edit: (data: Source) => Edit): Promise<number> {
-  return withInput(session, path, ({ chunks, size }) => runEdit(session, size, edit(chunks)))
+  return withInput(session, path, (input) => runEdit(session, input.size, edit(input.chunks), input))
 }
 
 function removeCommand(session: Session, name: string, flags: { recursive?: boolean }): Promise<number> {

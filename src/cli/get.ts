@@ -1,21 +1,24 @@
-import { lstat, mkdir, stat } from 'node:fs/promises'
+import { mkdir, stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import type { Command } from 'commander'
 import { collect, ignore } from '../common/async.js'
-import { codeOf, TallystickError } from '../common/errors.js'
+import { codeOf } from '../common/errors.js'
 import { cannotMakeFolder } from '../common/files.js'
 import { plural, quote } from '../common/text.js'
+import type { FileInfo, ReadOptions, StoreReport } from '../index.js'
 import type { Context } from '../vault/context.js'
-import { sumOf } from '../vault/format/extents.js'
 import type { Revision } from '../vault/format/manifest.js'
-import { checkName, folderPrefix, list, notFound } from '../vault/names.js'
-import { type ReadOptions, readChunks } from '../vault/read.js'
-import { Faults, type FileInfo, type StoreReport } from '../vault/reports.js'
+import { folderPrefix, list, notFound } from '../vault/names.js'
+import { readChunks } from '../vault/read.js'
+import { Faults } from '../vault/reports.js'
 import { formatSize, parseCount, parseSize } from './arguments.js'
-import { forEachFile } from './batch.js'
+import { forEachFile, totalSize } from './batch.js'
+import { Destination } from './destination.js'
+import { fileNamed } from './lookup.js'
 import { exists, type OutputOptions, outputExists, writeOutput } from './output.js'
 import { warnOfFault } from './report.js'
 import { action, EXIT, type Session, usageError } from './session.js'
+import { partsOf, type Superseded, type Tree, treeOf } from './tree.js'
 
 interface Flags {
   readonly offset?: number
@@ -37,6 +40,7 @@ interface Job {
   readonly context: Context
   readonly flags: Flags
   readonly faults: Faults
+  readonly superseded: Superseded[]
 }
 
 async function restore(
@@ -67,50 +71,44 @@ async function restore(
   return { name, version: revision?.version ?? 0, size, path }
 }
 
-/** The parts of a stored name as a path below a folder, if it is one. Names are arbitrary text. */
-function partsOf(relative: string): string[] | undefined {
-  const parts = relative === '' ? [] : relative.split('/')
-  const forbidden =
-    process.platform === 'win32' ? /^\.*$|[\0\\:]|[. ]$|^(con|prn|aux|nul|com\d|lpt\d)(\.|$)/i : /^\.{0,2}$|\0/
-  return parts.some((part) => forbidden.test(part)) ? undefined : parts
+/** Whether the command was given in a way that suits only one file. */
+function wantsOneFile({ offset, length, at }: Flags, out: string): boolean {
+  return out === '-' || [offset, length, at].some((flag) => flag !== undefined)
 }
 
-/** Makes folders below `root`, and refuses to pass through a link, which could lead out of it. */
-async function makeFolders(root: string, parts: readonly string[]): Promise<void> {
-  let folder = root
-  for (const part of parts) {
-    folder = join(folder, part)
-    await mkdir(folder).catch((cause) => {
-      if (codeOf(cause) !== 'EEXIST') throw cannotMakeFolder(folder, cause)
-    })
-    if (!(await lstat(folder)).isDirectory())
-      throw new TallystickError('IO', `${quote(folder)} is a file or a link, not a folder.`)
-  }
+/** Says that the older side of a name is left out, and how to get it. */
+function leaveOut({ session, superseded }: Job, older: Superseded, version?: number): void {
+  const [was, is] = older.name.endsWith('/') ? ['folder', 'file'] : ['file', 'folder']
+  const command = session.command('get', older.name, 'OUT', ...(version === undefined ? [] : ['--at', String(version)]))
+  session.warn(
+    `The ${was} ${quote(older.name)} is left out, since the ${is} of that name is newer. To get it: ${command}`,
+  )
+  superseded.push(older)
 }
 
-async function getFolder(job: Job, prefix: string, files: readonly FileInfo[], root: string): Promise<number> {
-  const { session, flags } = job
-  if (root === '-' || [flags.offset, flags.length, flags.at].some((flag) => flag !== undefined)) {
+async function getFolder(job: Job, prefix: string, tree: Tree, root: string): Promise<number> {
+  const { session, context, flags, superseded } = job
+  if (wantsOneFile(flags, root)) {
     throw usageError(`${quote(prefix)} is a folder. Standard output, --offset, --length and --at are for one file.`)
   }
-  const targets = files.map((file) => {
-    const isFolder = file.name.endsWith('/') && file.size === 0
-    const parts = partsOf(file.name.slice(prefix.length, isFolder ? -1 : undefined))
-    return { ...file, isFolder, parts: parts?.length === 0 && !isFolder ? undefined : parts }
-  })
+  const { targets } = tree
   for (const { parts, isFolder } of flags.force || !(await exists(root)) ? [] : targets) {
     if (parts && !isFolder && (await exists(join(root, ...parts)))) throw outputExists(join(root, ...parts))
   }
   await mkdir(root, { recursive: true }).catch((cause) => Promise.reject(cannotMakeFolder(root, cause)))
 
+  for (const older of tree.superseded) {
+    leaveOut(job, older, older.name.endsWith('/') ? undefined : (await fileNamed(context, older.name))?.version)
+  }
+
+  const destination = new Destination(root, tree.root, session.signal)
   const restored: Restored[] = []
-  const { failures, exitCode } = await forEachFile(session, targets, async ({ name, parts, isFolder }, onProgress) => {
-    if (!parts) throw new TallystickError('IO', `${quote(name)} is not a path inside the folder. Get it by itself.`)
-    await makeFolders(root, isFolder ? parts : parts.slice(0, -1))
-    if (!isFolder) restored.push(await restore(job, name, join(root, ...parts), { onProgress }, { untrusted: true }))
+  const { failures, exitCode } = await forEachFile(session, targets, async (target, onProgress) => {
+    const path = await destination.prepare(target)
+    if (!target.isFolder) restored.push(await restore(job, target.name, path, { onProgress }, { untrusted: true }))
   })
-  const size = sumOf(restored, 'size')
-  const result = { ok: failures.length === 0, name: prefix, path: root, size, files: restored, failures }
+  const size = totalSize(restored)
+  const result = { ok: failures.length === 0, name: prefix, path: root, size, files: restored, superseded, failures }
   session.print({ ...result, faults: job.faults.list() }, () => [
     `Restored ${plural(restored.length, 'file')} to ${quote(root)}: ${formatSize(size)}.`,
     ...(failures.length > 0 ? [`${plural(failures.length, 'file')} could NOT be restored.`] : []),
@@ -118,29 +116,60 @@ async function getFolder(job: Job, prefix: string, files: readonly FileInfo[], r
   return exitCode
 }
 
+/** Whether `path` is a device or a pipe, such as /dev/stdout, which can take only one file. */
+async function isDevice(path: string): Promise<boolean> {
+  const info = await stat(path).catch(ignore)
+  return path === '/dev/stdout' || (info !== undefined && !info.isFile() && !info.isDirectory())
+}
+
+async function filesUnder(context: Context, prefix: string, namesake: FileInfo | undefined): Promise<FileInfo[]> {
+  return collect(list(context, prefix)).catch((error) =>
+    // A file's name may be as long as a name can be, and then leaves no room for a slash.
+    namesake && codeOf(error) === 'LIMIT_EXCEEDED' ? [] : Promise.reject(error),
+  )
+}
+
 async function getFile(job: Job, name: string, out: string): Promise<number> {
-  const { session } = job
+  const { session, superseded } = job
   // As with cp, a folder is a place to put the file in.
   const [last] =
     out !== '-' && (await stat(out).catch(ignore))?.isDirectory() ? (partsOf(name.split('/').pop() ?? '') ?? []) : []
   const path = last === undefined ? out : join(out, last)
   const restored = await restore(job, name, path, session.call, { untrusted: last !== undefined })
   if (path === '-' || path === '/dev/stdout') return EXIT.fine
-  session.print({ ok: true, ...restored, faults: job.faults.list() }, () => [
+  session.print({ ok: true, ...restored, superseded, faults: job.faults.list() }, () => [
     `Restored ${quote(name)} to ${quote(path)}: ${formatSize(restored.size)}, version ${restored.version}.`,
   ])
   return EXIT.fine
 }
 
+/** Restores the file or the folder that has this name. If both do, it is the newer, unless the command says which. */
+async function getNamed(job: Job, name: string, out: string): Promise<number> {
+  const { session, context, flags } = job
+  const prefix = folderPrefix(name)
+  const file = await fileNamed(context, name)
+  if (file && name === prefix && file.size > 0) return getFile(job, name, out)
+  const tree = treeOf(prefix, await filesUnder(context, prefix, file))
+  if (!file || name === prefix) {
+    if (tree.targets.length === 0) throw notFound(name)
+    return getFolder(job, prefix, tree, out)
+  }
+  if (tree.root.folderMs < Date.parse(file.storedAt)) {
+    if (tree.root.folderMs > -Infinity) leaveOut(job, { name: prefix, by: name })
+  } else if (wantsOneFile(flags, out) || (await isDevice(out))) {
+    session.warn(`This is the file ${quote(name)}. The folder ${quote(prefix)} is newer.`)
+  } else {
+    leaveOut(job, { name, by: prefix }, file.version)
+    return getFolder(job, prefix, tree, out)
+  }
+  return getFile(job, name, out)
+}
+
 function getCommand(session: Session, name: string, out: string, flags: Flags): Promise<number> {
   session.restoring = true
   return session.withVault(async (context) => {
-    const job = { session, context, flags, faults: new Faults() }
-    const file = await context.catalog.file(context.keys.fileId(checkName(name)))
-    const isFile = file?.name !== undefined && !(name.endsWith('/') && file.size === 0)
-    const files = isFile ? [] : await collect(list(context, folderPrefix(name)))
-    if (!isFile && files.length === 0) throw notFound(name)
-    const exitCode = await (isFile ? getFile(job, name, out) : getFolder(job, folderPrefix(name), files, out))
+    const job = { session, context, flags, faults: new Faults(), superseded: [] }
+    const exitCode = await getNamed(job, name, out)
     if (job.faults.list().length > 0) session.note(`Next: ${session.command('audit')}`)
     return exitCode
   })

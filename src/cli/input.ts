@@ -1,5 +1,6 @@
-import { fstatSync, readSync } from 'node:fs'
+import { constants, fstatSync, readSync, type Stats } from 'node:fs'
 import { type FileHandle, open } from 'node:fs/promises'
+import { ignore } from '../common/async.js'
 import { codeOf, messageOf, TallystickError } from '../common/errors.js'
 import { quote } from '../common/text.js'
 import type { Attributes } from '../vault/format/manifest.js'
@@ -15,12 +16,18 @@ export interface Input {
   /** Absent for a pipe. */
   readonly size: number | undefined
   readonly attributes: Attributes
+  /** For the JSON, once the chunks have been read: says if they may be a mix of the file's old and new bytes. */
+  readonly doubts: () => { changed?: true }
 }
 
 export function cannotRead(path: string, cause: unknown): TallystickError {
   if (codeOf(cause) === 'ENOENT')
     return new TallystickError('NOT_FOUND', `There is no file at ${quote(path)}.`, { cause })
   return new TallystickError('IO', `${quote(path)} cannot be read: ${messageOf(cause)}.`, { cause })
+}
+
+export function cannotStore(path: string, reason: string): TallystickError {
+  return new TallystickError('IO', `${quote(path)} cannot be stored: ${reason}.`)
 }
 
 /** Reads a regular file from this thread, into a buffer small enough to stay in cache. A pipe could block it for ever. */
@@ -36,30 +43,83 @@ async function* chunksOfFile(file: FileHandle, path: string, size: number | unde
   }
 }
 
-/** Runs `work` on the file at `path`, or on standard input for "-". Warns if the file changes meanwhile. */
-export async function withInput<T>(session: Session, path: string, work: (input: Input) => Promise<T>): Promise<T> {
-  if (path === '-') {
-    // Node would read a folder as an empty stream.
-    if (fstatSync(0).isDirectory()) throw usageError('Standard input is a folder.')
-    return work({ chunks: process.stdin, size: undefined, attributes: {} }).finally(() => process.stdin.destroy())
-  }
-  const file = await open(path).catch((error) => Promise.reject(cannotRead(path, error)))
+type Work<T> = (input: Input) => Promise<T>
+
+/** A descriptor that is being read, and how it was at the start. */
+interface Opened {
+  readonly label: string
+  readonly fd: number
+  readonly before: Stats
+}
+
+function hasChanged({ fd, before }: Opened): boolean {
+  if (!before.isFile()) return false
   try {
-    const before = await file.stat()
-    if (before.isDirectory()) throw usageError(`${quote(path)} is a folder, and this takes a file.`)
-    if (!before.isFile())
-      return await work({ chunks: chunksOfFile(file, path, undefined), size: undefined, attributes: {} })
-    const attributes = {
-      mode: before.mode & 0o777,
-      modifiedMs: before.mtimeMs >= 0 ? Math.floor(before.mtimeMs) : undefined,
-    }
-    const chunks = chunksOfFile(file, path, before.size)
-    const result = await work({ chunks, size: before.size, attributes })
-    const after = await file.stat()
-    if (after.size !== before.size || after.mtimeMs !== before.mtimeMs)
-      session.warn(`${quote(path)} changed while it was read.`)
-    return result
-  } finally {
-    await file.close()
+    // A writer can set the modification time back, but not the time of the last change.
+    const { size, mtimeMs, ctimeMs } = fstatSync(fd)
+    return size !== before.size || mtimeMs !== before.mtimeMs || ctimeMs !== before.ctimeMs
+  } catch {
+    // A network mount answers so when the file has been replaced.
+    return true
   }
+}
+
+/** Runs `work`, and warns if the file changed before its last byte was read. */
+async function watching<T>(session: Session, opened: Opened, input: Omit<Input, 'doubts'>, work: Work<T>): Promise<T> {
+  let changed: boolean | undefined
+  const settle = (): boolean => {
+    changed ??= hasChanged(opened)
+    return changed
+  }
+  async function* chunks(): AsyncGenerator<Uint8Array> {
+    yield* input.chunks
+    settle()
+  }
+  const result = await work({ ...input, chunks: chunks(), doubts: () => (settle() ? { changed: true } : {}) })
+  if (settle()) session.warn(`${opened.label} changed while it was read.`)
+  return result
+}
+
+async function withFile<T>(session: Session, path: string, walked: boolean, work: Work<T>): Promise<T> {
+  const fail = (error: unknown): Promise<never> => Promise.reject(cannotRead(path, error))
+  const file = await (walked ? openWalked(path) : open(path)).catch(fail)
+  try {
+    const before = await file.stat().catch(fail)
+    if (walked && !before.isFile()) throw cannotStore(path, 'it is no longer a regular file')
+    if (before.isDirectory()) throw usageError(`${quote(path)} is a folder, and this takes a file.`)
+    const size = before.isFile() ? before.size : undefined
+    const attributes = before.isFile()
+      ? { mode: before.mode & 0o777, modifiedMs: before.mtimeMs >= 0 ? Math.floor(before.mtimeMs) : undefined }
+      : {}
+    const input = { chunks: chunksOfFile(file, path, size), size, attributes }
+    return await watching(session, { label: quote(path), fd: file.fd, before }, input, work)
+  } finally {
+    await file.close().catch(ignore)
+  }
+}
+
+/** The file may since have become a pipe, whose opening would wait for ever, or a link, which must not be followed. */
+function openWalked(path: string): Promise<FileHandle> {
+  const flags = constants.O_RDONLY | constants.O_NOFOLLOW
+  return open(path, flags | constants.O_NONBLOCK).catch((error) =>
+    // A file server has a lease on the file, and that wait does end.
+    codeOf(error) === 'EAGAIN' ? open(path, flags) : Promise.reject(error),
+  )
+}
+
+/** Runs `work` on the file at `path`, or on standard input for "-". Warns if the file changes meanwhile. */
+export async function withInput<T>(session: Session, path: string, work: Work<T>): Promise<T> {
+  if (path !== '-') return withFile(session, path, false, work)
+  const before = fstatSync(0)
+  // Node would read a folder as an empty stream.
+  if (before.isDirectory()) throw usageError('Standard input is a folder.')
+  const input = { chunks: process.stdin, size: undefined, attributes: {} }
+  return watching(session, { label: 'Standard input', fd: 0, before }, input, work).finally(() =>
+    process.stdin.destroy(),
+  )
+}
+
+/** `withInput` for what the walk of a folder found to be a regular file. Whatever else is there by now is refused. */
+export function withWalkedFile<T>(session: Session, path: string, work: Work<T>): Promise<T> {
+  return withFile(session, path, true, work)
 }

@@ -2,16 +2,17 @@ import { stat } from 'node:fs/promises'
 import { basename, resolve } from 'node:path'
 import type { Command } from 'commander'
 import { ignore } from '../common/async.js'
+import { codeOf, messageOf, TallystickError } from '../common/errors.js'
 import { plural, quote } from '../common/text.js'
+import type { PutOptions, WriteResult } from '../index.js'
 import { isUrl } from '../stores/open.js'
-import type { WriteResult } from '../vault/change.js'
 import type { Context } from '../vault/context.js'
-import { sumOf } from '../vault/format/extents.js'
 import { checkName, folderPrefix, list } from '../vault/names.js'
-import { alreadyExists, type PutOptions, put } from '../vault/put.js'
+import { alreadyExists, put } from '../vault/put.js'
 import { formatSize } from './arguments.js'
-import { forEachFile } from './batch.js'
-import { withInput } from './input.js'
+import { forEachFile, reportFailure, totalSize } from './batch.js'
+import { type Input, withInput, withWalkedFile } from './input.js'
+import { fileNamed } from './lookup.js'
 import { concludeWrites } from './report.js'
 import { action, EXIT, type Session, usageError } from './session.js'
 import { walk } from './walk.js'
@@ -21,19 +22,45 @@ interface Flags {
   readonly public?: boolean
 }
 
+/** A write, with any reason to doubt its input. */
+interface Stored extends WriteResult {
+  readonly changed?: true
+  readonly emptied?: true
+}
+
 function optionsFor(session: Session, flags: Flags): PutOptions {
   return { signal: session.signal, overwrite: flags.force, public: flags.public }
 }
 
+async function putInput(context: Context, name: string, input: Input, options: PutOptions): Promise<Stored> {
+  return { ...(await put(context, name, input.chunks, options, input.attributes)), ...input.doubts() }
+}
+
+/** Empty input in the place of a file's bytes is often the output of a command that failed. */
+function noteIfEmptied(session: Session, stored: Stored, sizeBefore = 0): Stored {
+  if (stored.size > 0 || sizeBefore === 0) return stored
+  session.warn(`${quote(stored.name)} had ${formatSize(sizeBefore)}, and the input that replaced it was empty.`)
+  return { ...stored, emptied: true }
+}
+
 async function putFile(session: Session, context: Context, path: string, name: string, flags: Flags): Promise<number> {
-  const result = await withInput(session, path, ({ chunks, size, attributes }) => {
-    const onProgress = ({ done }: { done: number }): void => session.progress({ done, total: size, unit: 'bytes' })
-    return put(context, name, chunks, { ...optionsFor(session, flags), onProgress }, attributes)
+  const before = flags.force ? await fileNamed(context, name) : undefined
+  const stored = await withInput(session, path, (input) => {
+    const onProgress = ({ done }: { done: number }): void =>
+      session.progress({ done, total: input.size, unit: 'bytes' })
+    return putInput(context, name, input, { ...optionsFor(session, flags), onProgress })
   })
+  const result = noteIfEmptied(session, stored, before?.size)
   session.print({ ok: !result.degraded, ...result }, () => [
     `Stored ${quote(name)}: ${formatSize(result.size)}, version ${result.version}.`,
   ])
   return concludeWrites(session, [result])
+}
+
+/** The vault's message about a limit, such as that on a name's length, does not say which of many files is over it. */
+function naming(name: string, cause: unknown): unknown {
+  if (codeOf(cause) !== 'LIMIT_EXCEEDED') return cause
+  return new TallystickError('LIMIT_EXCEEDED', `${quote(name)} cannot be stored. ${messageOf(cause)}`, { cause })
 }
 
 async function putFolder(
@@ -47,35 +74,43 @@ async function putFolder(
   const stores = context.settings.stores.flatMap((saved) =>
     saved === null || isUrl(saved) ? [] : resolve(context.folder, saved),
   )
-  const { files, skipped } = await walk(path, prefix, [context.folder, ...stores], session.signal)
+  const { files, skipped, failed } = await walk(path, prefix, [context.folder, ...stores], session.signal)
   for (const { path, reason } of skipped) session.warn(`${quote(path)} is left out: ${reason}.`)
-  if (!flags.force) {
-    const names = new Set(files.map((file) => file.name))
-    for await (const existing of list(context, prefix)) if (names.has(existing.name)) throw alreadyExists(existing.name)
+  const names = new Set(files.map((file) => file.name))
+  const sizesBefore = new Map<string, number>()
+  for await (const existing of list(context, prefix)) {
+    if (!names.has(existing.name)) continue
+    if (!flags.force) throw alreadyExists(existing.name)
+    sizesBefore.set(existing.name, existing.size)
   }
 
-  const results: WriteResult[] = []
-  const { failures, exitCode } = await forEachFile(session, files, async (file, onProgress) => {
+  const unread = failed.map(({ name, error }) => reportFailure(session, name, error))
+  const results: Stored[] = []
+  const batch = await forEachFile(session, files, async (file, onProgress) => {
     const options = { ...optionsFor(session, flags), onProgress }
-    results.push(
+    const storing =
       file.path === undefined
-        ? await put(context, file.name, [], options)
-        : await withInput(session, file.path, ({ chunks, attributes }) =>
-            put(context, file.name, chunks, options, attributes),
-          ),
-    )
+        ? put(context, file.name, [], options)
+        : withWalkedFile(session, file.path, (input) => putInput(context, file.name, input, options))
+    const stored = await storing.catch((error) => Promise.reject(naming(file.name, error)))
+    results.push(noteIfEmptied(session, stored, sizesBefore.get(file.name)))
   })
+  const failures = [...unread, ...batch.failures]
   const degraded = results.some((result) => result.degraded)
-  const size = sumOf(results, 'size')
+  const changed = results.some((result) => result.changed) || undefined
+  const size = totalSize(results)
+  const folders = failures.filter((failure) => failure.name.endsWith('/')).length
+  const counts = Object.entries({ file: failures.length - folders, folder: folders })
+  const missing = counts.flatMap(([noun, count]) => (count > 0 ? plural(count, noun) : []))
   session.print(
-    { ok: !degraded && failures.length === 0, name, size, degraded, files: results, skipped, failures },
+    { ok: !degraded && failures.length === 0, name, size, degraded, changed, files: results, skipped, failures },
     () => [
       `Stored ${plural(results.length, 'file')} under ${quote(prefix)}: ${formatSize(size)}.`,
-      ...(failures.length > 0 ? [`${plural(failures.length, 'file')} could NOT be stored.`] : []),
+      ...(failures.length > 0 ? [`${missing.join(' and ')} could NOT be stored.`] : []),
     ],
   )
   const written = concludeWrites(session, results)
-  return exitCode === EXIT.fine ? written : exitCode
+  return failures.length > 0 ? Math.max(batch.exitCode, EXIT.failure) : written
 }
 
 async function putCommand(session: Session, path: string, given: string | undefined, flags: Flags): Promise<number> {
