@@ -1,7 +1,7 @@
 // What the robust commands say to people.
 import { plural, quote } from '../common/text.js'
+import type { RobustPlan } from '../robust/costs.js'
 import type { ByteRange } from '../robust/extents.js'
-import type { RobustPlan } from '../robust/plan.js'
 import type { RobustAudit, RobustRepair } from '../robust/types.js'
 import { describeRanges } from '../vault/reports.js'
 import { formatSize } from './arguments.js'

@@ -6,7 +6,7 @@ import { equalBytes, fromHex, toHex } from '../common/codec.js'
 import { codeOf, messageOf, TallystickError } from '../common/errors.js'
 import { makeFolder, readTextFile, writePrivateFile } from '../common/files.js'
 import { quote } from '../common/text.js'
-import { decodeState, encodeState } from '../robust/state.js'
+import { decodeState, encodeState } from '../robust/owner-state.js'
 
 /** Room for over 200,000 revealed spans. */
 const MAX_STATE_BYTES = 10 << 20

@@ -7,9 +7,9 @@ import { type Format, toHex, Writer } from '../common/codec.js'
 import { seal, unseal } from '../common/crypto.js'
 import { TallystickError, throwIfAborted } from '../common/errors.js'
 import { hasEnded, instanceName, processName } from '../common/process.js'
-import { listTurns, readRecord } from './heads.js'
-import { CLAIMS, HEADS, MAX_TURN, newStamp } from './names.js'
+import { CLAIMS, HEADS, MAX_TURN, newStamp } from './object-names.js'
 import type { Operation } from './operation.js'
+import { listTurns, readRecord } from './stored-heads.js'
 
 const CLAIM_FORMAT: Format = { magic: 'TSRC', version: 1, label: 'robust claim' }
 const MAX_CLAIM_BYTES = 1024

@@ -1,12 +1,12 @@
 // Every edit is a splice: some blocks go, and new ones are written in their place.
 import { invalid } from '../common/check.js'
-import { applyChanges, type Change, type Changed } from './amend.js'
 import { bySpan, type Extent, partOf, select, totalBlocks, totalBytes } from './extents.js'
-import { type Content, type Head, type Span, spanOf } from './format.js'
+import { type Content, type Head, type Span, spanOf } from './head-format.js'
 import type { Operation } from './operation.js'
 import { readRange } from './read.js'
-import { idLimit, type RobustSettings } from './shape.js'
-import { protect, writeStream } from './spans.js'
+import { idLimit, type RobustSettings } from './shape-and-risk.js'
+import { applyChanges, type Change, type Changed } from './update-parity.js'
+import { protect, writeStream } from './write-spans.js'
 
 export interface Splice {
   readonly offset: number | 'end'

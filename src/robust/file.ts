@@ -12,19 +12,17 @@ import { quote } from '../common/text.js'
 import { DEFAULT_TIMEOUT_MS, withDeadline } from '../stores/deadline.js'
 import { openStore } from '../stores/open.js'
 import type { Store } from '../stores/store.js'
-import { type Changed, reshuffle } from './amend.js'
 import { auditFile, failedAudit } from './audit.js'
 import { DEFAULT_PATIENCE_MS } from './claim.js'
 import { type Splice, splice } from './edit.js'
 import { totalBytes } from './extents.js'
-import { type Content, checkFresh, type Head, ID_BYTES, objectsOf, successor } from './format.js'
-import { findHead, markPlace, readHead, type StoredHead } from './heads.js'
+import { type Content, checkFresh, type Head, ID_BYTES, objectsOf, successor } from './head-format.js'
 import { Operation, type SurveyOutcome } from './operation.js'
+import { StateKeeper } from './owner-state.js'
 import { readRange } from './read.js'
 import { repairFile } from './repair.js'
-import { checkSettings } from './shape.js'
-import { writeFile } from './spans.js'
-import { StateKeeper } from './state.js'
+import { checkSettings } from './shape-and-risk.js'
+import { findHead, markPlace, readHead, type StoredHead } from './stored-heads.js'
 import { Transaction } from './transaction.js'
 import type {
   RobustAudit,
@@ -36,7 +34,9 @@ import type {
   RobustRepair,
   RobustRepairOptions,
 } from './types.js'
+import { type Changed, reshuffle } from './update-parity.js'
 import { Versions } from './versions.js'
+import { writeFile } from './write-spans.js'
 
 /** How often a read or an audit starts again because a writer replaced the objects under it. */
 const MAX_ATTEMPTS = 4

@@ -1,7 +1,7 @@
 export { TallystickError } from '../common/errors.js'
+export { type PlanOptions, planRobust, type RobustPlan } from './costs.js'
 export type { ByteRange } from './extents.js'
 export { RobustFile } from './file.js'
-export { type PlanOptions, planRobust, type RobustPlan } from './plan.js'
 export {
   type Attack,
   chooseDownload,
@@ -17,6 +17,6 @@ export {
   type PaperPlan,
   planPaper,
   recoveryProbability,
-} from './planner.js'
-export type { RobustSettings } from './shape.js'
+} from './paper-formulas.js'
+export type { RobustSettings } from './shape-and-risk.js'
 export type * from './types.js'

@@ -2,7 +2,7 @@ import type { CallOptions } from '../common/async.js'
 import { codeOf } from '../common/errors.js'
 import { SLOT_BYTES } from '../kernels/robust.js'
 import type { Store } from '../stores/store.js'
-import type { BlockObject } from './names.js'
+import type { BlockObject } from './object-names.js'
 
 /** What a read found an object to be. Its blocks are judged by their tags. */
 export type Condition = 'whole' | 'wrong-size' | 'missing' | 'unreadable'

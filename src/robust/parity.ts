@@ -1,11 +1,11 @@
 import { forEachAhead, Limiter } from '../common/async.js'
 import { at } from '../common/check.js'
 import { addToParity, openSlots, type ParitySlots, sealSlots } from '../kernels/robust.js'
-import type { Span } from './format.js'
-import { Layout } from './layout.js'
-import { type BlockObject, newStamp, poolObject } from './names.js'
+import type { Span } from './head-format.js'
+import { type BlockObject, newStamp, poolObject } from './object-names.js'
 import { type Condition, type Operation, sequence, slotsAt } from './operation.js'
-import { groupsInPool } from './shape.js'
+import { Layout } from './secret-layout.js'
+import { groupsInPool } from './shape-and-risk.js'
 
 const POOLS_AT_ONCE = 4
 /** The place of rows that are not in memory. The kernel refuses it. */

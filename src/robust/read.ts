@@ -1,9 +1,9 @@
 import { at } from '../common/check.js'
 import { throwIfAborted } from '../common/errors.js'
-import { type Batch, pack, readBatches } from './batches.js'
 import { idsOf, select, totalBytes } from './extents.js'
-import { type Head, spanOf } from './format.js'
+import { type Head, spanOf } from './head-format.js'
 import { type Operation, READING, slotsAt } from './operation.js'
+import { type Batch, pack, readBatches } from './read-batches.js'
 import { lossError, type Survey, surveySpan } from './survey.js'
 
 /** Rebuilt blocks up to this number are copied out, so that spans whose extents alternate are each surveyed once. */

@@ -1,15 +1,15 @@
 import { TallystickError } from '../common/errors.js'
 import { BLOCK_BYTES, openSlots, sealSlots } from '../kernels/robust.js'
-import type { Batch } from './batches.js'
 import { piecesOf, rangesOf, totalBytes } from './extents.js'
-import { type Content, type Span, spanOf } from './format.js'
-import { checkRecords } from './heads.js'
-import { type BlockObject, dataObject } from './names.js'
+import { type Content, type Span, spanOf } from './head-format.js'
+import { type BlockObject, dataObject } from './object-names.js'
 import { type Operation, SURVEYING, sequence, slotsAt } from './operation.js'
-import { blameStore, rewriteSpan } from './spans.js'
+import type { Batch } from './read-batches.js'
+import { checkRecords } from './stored-heads.js'
 import { type Survey, surveySpan } from './survey.js'
 import type { RobustRepair } from './types.js'
 import type { Versions } from './versions.js'
+import { blameStore, rewriteSpan } from './write-spans.js'
 
 /** What to do to one object. Blocks are named by their places in it. */
 interface Mending {

@@ -1,11 +1,11 @@
 import { at } from '../common/check.js'
 import { TallystickError } from '../common/errors.js'
 import { type GroupLoss, solveGroups } from '../kernels/robust.js'
-import { type Batch, readBatches } from './batches.js'
 import { type Extent, idsOf, rangesOf } from './extents.js'
-import type { Head, Span } from './format.js'
+import type { Head, Span } from './head-format.js'
 import { type Condition, type Operation, SURVEYING, slotsAt } from './operation.js'
 import { type LoadedPool, Parity } from './parity.js'
+import { type Batch, readBatches } from './read-batches.js'
 
 /** All that is wrong with a span. The slots are valid until the operation next holds parity. */
 export interface Survey {

@@ -3,10 +3,10 @@ import { forEachAhead } from '../common/async.js'
 import { messageOf, TallystickError } from '../common/errors.js'
 import { removeHalfWritten } from '../stores/objects.js'
 import { Claim } from './claim.js'
-import { type Head, objectsOf } from './format.js'
-import { listTurns, type StoredHead, sealHead } from './heads.js'
-import { CLAIMS, HEADS, headNames, ROOT, turnOf } from './names.js'
+import { type Head, objectsOf } from './head-format.js'
+import { CLAIMS, HEADS, headNames, ROOT, turnOf } from './object-names.js'
 import { Operation } from './operation.js'
+import { listTurns, type StoredHead, sealHead } from './stored-heads.js'
 
 const DELETES_AT_ONCE = 16
 

@@ -1,6 +1,6 @@
 import type { CallOptions } from '../common/async.js'
 import type { ByteRange } from './extents.js'
-import type { RobustSettings } from './shape.js'
+import type { RobustSettings } from './shape-and-risk.js'
 
 export interface RobustOpenOptions extends Pick<CallOptions, 'signal'> {
   /** The `state` saved after the last call. Without it, a store that has gone back to an old version is believed. */

@@ -1,6 +1,6 @@
-import { type Content, type Head, successor } from './format.js'
-import type { StoredHead } from './heads.js'
-import type { StateKeeper } from './state.js'
+import { type Content, type Head, successor } from './head-format.js'
+import type { StateKeeper } from './owner-state.js'
+import type { StoredHead } from './stored-heads.js'
 import type { Transaction } from './transaction.js'
 
 /** The versions that one writer adds to a file. Each of them marks every span that the owner knows to be revealed. */

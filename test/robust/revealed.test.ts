@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs'
 import { describe, expect, test } from 'vitest'
 import { RobustFile } from '../../src/robust/index.js'
-import { decodeState, encodeState } from '../../src/robust/state.js'
+import { decodeState, encodeState } from '../../src/robust/owner-state.js'
 import { seeded } from '../support/random.js'
 import { BLOCK, KEY, OpenStore, outage, SMALL, same, secretsOf, spliced } from './support.js'
 

@@ -1,10 +1,10 @@
 import { deriveKey } from '../../src/common/crypto.js'
 import { TallystickError } from '../../src/common/errors.js'
 import { piecesOf } from '../../src/robust/extents.js'
-import { readHead } from '../../src/robust/heads.js'
-import { Layout } from '../../src/robust/layout.js'
-import { dataName, PARITY } from '../../src/robust/names.js'
+import { dataName, PARITY } from '../../src/robust/object-names.js'
 import { Operation } from '../../src/robust/operation.js'
+import { Layout } from '../../src/robust/secret-layout.js'
+import { readHead } from '../../src/robust/stored-heads.js'
 
 export const BLOCK = 4096
 export const SLOT = 4112

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest'
-import { objectsOf } from '../../src/robust/format.js'
+import { objectsOf } from '../../src/robust/head-format.js'
 import { RobustFile } from '../../src/robust/index.js'
 import { seeded } from '../support/random.js'
 import { BLOCK, KEY, OpenStore, outage, SMALL, same, secretsOf, spliced } from './support.js'

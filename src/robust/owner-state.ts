@@ -11,7 +11,7 @@ import {
   type State,
   writeStamp,
   writeState,
-} from './format.js'
+} from './head-format.js'
 
 const PLAIN_FORMAT: Format = { magic: 'TSRS', version: 1, label: 'robust state' }
 /** Adds the list of revealed spans. It is written only while there are some. */

@@ -5,8 +5,8 @@ import { codeOf, TallystickError } from '../common/errors.js'
 import { quote } from '../common/text.js'
 import { readObject } from '../stores/objects.js'
 import { MARKER } from '../stores/store.js'
-import { decodeHead, encodeHead, HEAD_FORMAT, type Head, MAX_HEAD_BYTES, type State } from './format.js'
-import { CLAIMS, HEAD_COPIES, HEADS, headNames, PARITY, ROOT, turnOf } from './names.js'
+import { decodeHead, encodeHead, HEAD_FORMAT, type Head, MAX_HEAD_BYTES, type State } from './head-format.js'
+import { CLAIMS, HEAD_COPIES, HEADS, headNames, PARITY, ROOT, turnOf } from './object-names.js'
 import type { Condition, Operation } from './operation.js'
 
 const MARKER_FORMAT: Format = { magic: 'TSRM', version: 1, label: 'robust marker' }

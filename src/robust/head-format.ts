@@ -5,8 +5,8 @@ import { equalBytes, type Format, fromHex, type Reader, toHex, view, Writer } fr
 import { TallystickError } from '../common/errors.js'
 import { BLOCK_BYTES } from '../kernels/robust.js'
 import { type Extent, piecesOf, type Write } from './extents.js'
-import { dataName, MAX_TURN, PARITY, STAMP_RANDOM_BYTES, turnText } from './names.js'
-import { checkSettings, idLimit, type RobustSettings, type Shape } from './shape.js'
+import { dataName, MAX_TURN, PARITY, STAMP_RANDOM_BYTES, turnText } from './object-names.js'
+import { checkSettings, idLimit, type RobustSettings, type Shape } from './shape-and-risk.js'
 
 export const HEAD_FORMAT: Format = { magic: 'TSRH', version: 1, label: 'robust head' }
 

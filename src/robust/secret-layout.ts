@@ -1,8 +1,8 @@
 import { at } from '../common/check.js'
 import { deriveKey } from '../common/crypto.js'
 import { permutation } from '../kernels/robust.js'
-import type { Span } from './format.js'
-import { type Exposure, groupsInPool } from './shape.js'
+import type { Span } from './head-format.js'
+import { type Exposure, groupsInPool } from './shape-and-risk.js'
 
 /** Permutations below this number belong to stripes, and those from it on to pools. */
 const FIRST_POOL_ORDER = 256

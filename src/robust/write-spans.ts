@@ -2,14 +2,14 @@
 import { at } from '../common/check.js'
 import { TallystickError } from '../common/errors.js'
 import { BLOCK_BYTES } from '../kernels/robust.js'
-import { addExtents, Damaged, pack, soundBatches } from './batches.js'
+import { BlockWriter } from './block-writer.js'
 import { type Extent, totalBlocks, totalBytes } from './extents.js'
-import type { Content, Span } from './format.js'
-import { newStamp } from './names.js'
+import type { Content, Span } from './head-format.js'
+import { newStamp } from './object-names.js'
 import { type Operation, READING } from './operation.js'
 import { Parity } from './parity.js'
-import { groupsFor, type RobustSettings, shapeFor } from './shape.js'
-import { BlockWriter } from './writer.js'
+import { addExtents, Damaged, pack, soundBatches } from './read-batches.js'
+import { groupsFor, type RobustSettings, shapeFor } from './shape-and-risk.js'
 
 function newSpan(settings: RobustSettings, stamp: string, blocks: number): Span {
   return { ...shapeFor(settings, blocks), stamp, ids: blocks, parity: [], exposed: [], revealed: false }

@@ -1,16 +1,17 @@
 // Keeps parity true to a change: by amending a few pools, or by reshuffling the span when that is due.
-import { addExtents, Damaged } from './batches.js'
+
 import { bySpan, type Extent, idsOf, piecesOf, totalBlocks, totalBytes } from './extents.js'
-import { type Content, type Head, type Span, spanOf, withSpan } from './format.js'
-import { Layout } from './layout.js'
-import { dataName } from './names.js'
+import { type Content, type Head, type Span, spanOf, withSpan } from './head-format.js'
+import { dataName } from './object-names.js'
 import type { Operation } from './operation.js'
+import { chooseDownload, decideGroups, decideMinimumBlocks, locateParity } from './paper-formulas.js'
 import { Parity } from './parity.js'
-import { chooseDownload, decideGroups, decideMinimumBlocks, locateParity } from './planner.js'
+import { addExtents, Damaged } from './read-batches.js'
 import { writeBack } from './repair.js'
-import { downloadFor, idLimit, type RobustSettings, riskOf } from './shape.js'
-import { blameStore, rewriteSpan, runsOf } from './spans.js'
+import { Layout } from './secret-layout.js'
+import { downloadFor, idLimit, type RobustSettings, riskOf } from './shape-and-risk.js'
 import { lossError, surveySpan } from './survey.js'
+import { blameStore, rewriteSpan, runsOf } from './write-spans.js'
 
 /** A span with this many more extents than it needs is rewritten, which keeps the head small. */
 const MAX_SPARE_EXTENTS = 2048

@@ -1,7 +1,15 @@
 import { checkInteger } from '../common/check.js'
 import { BLOCK_BYTES, SLOT_BYTES } from '../kernels/robust.js'
-import { damageMin, expectedHits, leastPassing, minimumDownload } from './planner.js'
-import { checkSettings, downloadFor, groupsFor, type RobustSettings, riskOf, type Shape, shapeFor } from './shape.js'
+import { damageMin, expectedHits, leastPassing, minimumDownload } from './paper-formulas.js'
+import {
+  checkSettings,
+  downloadFor,
+  groupsFor,
+  type RobustSettings,
+  riskOf,
+  type Shape,
+  shapeFor,
+} from './shape-and-risk.js'
 
 export interface PlanOptions extends Partial<RobustSettings> {
   /** The neighbouring blocks that an update changes: the paper's g. The default is 1. */

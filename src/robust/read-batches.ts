@@ -3,7 +3,7 @@ import { forEachAhead, mapAhead } from '../common/async.js'
 import { at } from '../common/check.js'
 import { BLOCK_BYTES, openSlots, SLOT_BYTES } from '../kernels/robust.js'
 import { bytesOf, type Extent, idsOf, piecesOf, totalBlocks } from './extents.js'
-import { dataObject } from './names.js'
+import { dataObject } from './object-names.js'
 import { type Condition, type Operation, type Ring, sequence, slotsAt, WRITING } from './operation.js'
 import type { Parity } from './parity.js'
 

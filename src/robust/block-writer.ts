@@ -1,11 +1,11 @@
 import { forEachAhead, ignore } from '../common/async.js'
 import { BLOCK_BYTES, SLOT_BYTES, sealSlots } from '../kernels/robust.js'
 import type { Extent } from './extents.js'
-import { MAX_OBJECT_BLOCKS } from './format.js'
-import { dataObject, newStamp } from './names.js'
+import { MAX_OBJECT_BLOCKS } from './head-format.js'
+import { dataObject, newStamp } from './object-names.js'
 import { type Operation, sequence, slotsAt, WRITING } from './operation.js'
 import type { Parity } from './parity.js'
-import { groupsFor, type RobustSettings } from './shape.js'
+import { groupsFor, type RobustSettings } from './shape-and-risk.js'
 
 /** A multiple of every object size. */
 const BATCH_BLOCKS = WRITING.blocks

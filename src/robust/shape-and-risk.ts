@@ -1,6 +1,6 @@
 // How a span is cut into groups and pools, and what that risks.
 import { at, checkInteger } from '../common/check.js'
-import { checkSigma, DEFAULT_SIGMA, type DownloadOptions, damageMin, minimumDownload } from './planner.js'
+import { checkSigma, DEFAULT_SIGMA, type DownloadOptions, damageMin, minimumDownload } from './paper-formulas.js'
 
 /** Chosen when a file is put, and kept with it. */
 export interface RobustSettings {
