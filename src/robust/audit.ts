@@ -19,7 +19,7 @@ import type { RobustAudit } from './types.js'
 /** The blocks asked for in one call, which has one deadline. */
 const GATHER_BLOCKS = 1024
 
-/** What a look at the data and parity found. */
+/** What checking the data and parity blocks found. */
 interface Findings {
   checkedBlocks: number
   damagedBlocks: number
@@ -40,7 +40,10 @@ interface Stretch {
   readonly count: number
 }
 
-/** `samples` different blocks of the stretches, or all of them, chosen anew and in stored order. */
+/**
+ * A fresh random sample of `samples` different blocks of the stretches, or all of them if there are fewer. It is sorted
+ * in stored order.
+ */
 function* draw(stretches: readonly Stretch[], samples: number): Generator<Sample> {
   const total = stretches.reduce((sum, { count }) => sum + count, 0)
   const chosen = permutation(randomBytes(KEY_BYTES), 0, total).slice(0, samples).sort()
@@ -124,7 +127,7 @@ async function inspect(op: Operation, head: Head, full: boolean): Promise<Findin
   return { ...findings, lost: rangesOf(head.extents, lost) }
 }
 
-/** The sum of the spans' risks, given all that updates have shown the store. */
+/** The sum of the spans' risks, given all that the store may have learned about their groups. */
 function riskOfFile(key: Uint8Array, head: Head): number {
   const own = bySpan(head.extents)
   const risks = head.spans.map((span) => {

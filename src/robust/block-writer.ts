@@ -7,9 +7,12 @@ import { type Operation, sequence, slotsAt, WRITING } from './operation.js'
 import type { Parity } from './parity.js'
 import { groupsFor, type RobustSettings } from './shape-and-risk.js'
 
-/** A multiple of every object size. */
+/**
+ * The blocks that are sealed and written together. It is a multiple of every object size, so no object straddles two
+ * batches.
+ */
 const BATCH_BLOCKS = WRITING.blocks
-/** Most edits are this small, and need no whole batch. */
+/** Most edits write no more blocks than this, so the buffer starts at this size instead of a whole batch. */
 const SMALL_BLOCKS = 32
 const OBJECTS_AT_ONCE = 8
 
@@ -19,7 +22,7 @@ export interface WriterOptions {
   readonly span: string
   /** The blocks that the span is thought to end up with, or 0. */
   readonly expected: number
-  /** Takes the first `expected` blocks as they pass. */
+  /** If given, the first `expected` blocks are added to this parity as they are written. */
   readonly parity?: Parity
 }
 
@@ -37,7 +40,7 @@ export class BlockWriter {
   readonly #running: Promise<void>[] = []
   #slots: Uint8Array | undefined
   #batches = 0
-  /** The blocks finished, and the bytes in the one after them. */
+  /** `#blocks` counts the finished blocks, and `#fill` the bytes in the block being filled. */
   #blocks = 0
   #fill = 0
 
@@ -85,7 +88,7 @@ export class BlockWriter {
     await Promise.allSettled(this.#running)
   }
 
-  /** The batch, with a slot for the block being filled. */
+  /** The current batch's buffer, grown if need be so that it has a slot for the block being filled. */
   #room(): Uint8Array {
     const small = this.#blocks < SMALL_BLOCKS
     if (this.#slots && (small || this.#slots.length === BATCH_BLOCKS * SLOT_BYTES)) return this.#slots
@@ -98,7 +101,7 @@ export class BlockWriter {
     return slots
   }
 
-  /** Says whether the batch is full. */
+  /** Finishes the current block, and says whether that has filled the batch. */
   #endBlock(): boolean {
     this.#fill = 0
     return ++this.#blocks % BATCH_BLOCKS === 0

@@ -1,5 +1,6 @@
-// One writer at a time, on a store that cannot compare and swap. Waiting keeps writers out of each other's way;
-// safety rests on turns alone, so a writer that is wrongly taken for dead fails and harms nothing.
+// Lets one writer at a time change a file, on a store that has no compare-and-swap. Each writer announces a numbered
+// turn in a claim, and waits while another's claim is alive. The waiting only avoids wasted work. Safety comes from the
+// turns: a writer that is wrongly taken for dead sees a higher turn when it commits, and fails.
 import { randomInt } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { ignore } from '../common/async.js'
@@ -40,9 +41,13 @@ class Rivals {
     this.#patienceMs = patienceMs
   }
 
-  /** The highest turn on the store apart from `own`, and what the claims say of their holders. */
+  /**
+   * The highest turn of any claim or head, ignoring the claim `own`, and whether there are claims of living writers and
+   * of dead ones.
+   */
   async look(own?: string): Promise<{ turn: number; alive: boolean; dead: boolean }> {
-    // Claims come first: a writer removes its claim only after its head is there.
+    // Claims are listed before heads. A writer removes its claim only after writing its head, so in this order a writer
+    // that finishes meanwhile shows in one of the two listings.
     const claims = await listTurns(this.#op, CLAIMS)
     claims.delete(own ?? '')
     const turn = Math.max(0, ...claims.values(), ...(await listTurns(this.#op, HEADS)).values())
@@ -81,7 +86,10 @@ export class Claim {
     held.add(this.#name)
   }
 
-  /** Waits for other writers for twice `patienceMs`. It always looks once more after that, in case it was suspended. */
+  /**
+   * Takes a claim, waiting up to twice `patienceMs` for other writers. It looks once more after that time, in case this
+   * process was suspended and the others have long finished.
+   */
   static async take(op: Operation, patienceMs: number): Promise<Claim> {
     const rivals = new Rivals(op, patienceMs)
     let deadline = Number.POSITIVE_INFINITY
@@ -98,7 +106,10 @@ export class Claim {
     throw new TallystickError('CONFLICT', 'Another writer is changing the file. Nothing was changed: try again later.')
   }
 
-  /** Of two writers that each announce themselves and then look, at least one sees the other. */
+  /**
+   * Writes the claim and then looks for rivals. Of two writers that both do this, at least one sees the other and
+   * withdraws.
+   */
   async #assert(rivals: Rivals, patienceMs: number): Promise<boolean> {
     try {
       await this.#write()

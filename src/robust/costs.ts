@@ -1,3 +1,4 @@
+// What a file of a given size will cost to store, audit and update. Nothing here touches a store.
 import { checkInteger } from '../common/check.js'
 import { BLOCK_BYTES, SLOT_BYTES } from '../kernels/robust.js'
 import { damageMin, expectedHits, leastPassing, minimumDownload } from './paper-formulas.js'

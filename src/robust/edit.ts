@@ -10,7 +10,7 @@ import { protect, writeStream } from './write-spans.js'
 
 export interface Splice {
   readonly offset: number | 'end'
-  /** The bytes to take out, or as many as come in. */
+  /** How many bytes to take out. 'as many' takes out as many as `chunks` brings in, which overwrites. */
   readonly remove: number | 'as many'
   readonly chunks?: AsyncIterable<Uint8Array>
 }
@@ -34,13 +34,16 @@ function adopt(span: Span, removed: readonly Extent[], loose: readonly Extent[])
   return { span: { ...span, ids: unused.firstId }, removed, added }
 }
 
-/** Whether a span should take the added blocks. A full one takes a few, into longer groups. */
+/** Whether a span should take the added blocks. Even a full span takes a few, by making its groups longer. */
 function hasRoom(settings: RobustSettings, { span, added }: Change, surviving: number): boolean {
   if (surviving + totalBlocks(added) <= settings.spanBlocks) return true
   return span.ids <= idLimit(settings, span.groups) && totalBlocks(added) <= Math.ceil(settings.spanBlocks / 8)
 }
 
-/** The bytes that take the place of the touched blocks. `range.end` is final once they have been read. */
+/**
+ * The bytes that replace the touched blocks: the kept start of the first block, the new data, and the kept end of the
+ * last. An overwrite moves `range.end` as its data arrives, so that is final only once this has ended.
+ */
 async function* replacement(
   op: Operation,
   head: Head,
@@ -63,7 +66,10 @@ async function* replacement(
   yield* readRange(op, head, range.end, size - totalBytes(select(head.extents, range.end, range.end).after))
 }
 
-/** The file's content after an edit, with all that it needs durable. Gives `undefined` if nothing changes. */
+/**
+ * Writes an edit's data and parity, and gives the content for the next head, or `undefined` if nothing changes.
+ * `record` commits a head before that, to charge the update budget.
+ */
 export async function splice(
   op: Operation,
   head: Head,

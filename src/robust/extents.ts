@@ -1,3 +1,4 @@
+// A file is a list of extents, each a run of stored blocks. These functions measure and cut such lists.
 import { BLOCK_BYTES } from '../kernels/robust.js'
 
 /** Blocks sealed under one key, in objects of `objectBlocks` each. */

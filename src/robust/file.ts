@@ -40,7 +40,7 @@ import { writeFile } from './write-spans.js'
 
 /** How often a read or an audit starts again because a writer replaced the objects under it. */
 const MAX_ATTEMPTS = 4
-/** Larger chunks outlive the young generation, and pile up. */
+/** Chunks larger than this survive the garbage collector's quick passes, and a stream's memory then grows. */
 const STREAM_CHUNK_BYTES = 1 << 18
 const MAX_TIMEOUT_MS = 2 ** 31 - 1
 
@@ -112,7 +112,7 @@ export class RobustFile {
     return RobustFile.#begin(store, key, options, (file) => file.#refresh(file.#operation(options)))
   }
 
-  /** The bytes of the file when this object last looked. */
+  /** The file's size in bytes, as of this object's last call to the store. */
   get size(): number {
     return this.#size
   }
@@ -153,7 +153,7 @@ export class RobustFile {
     }
   }
 
-  /** The same as a stream. It fails with `CONFLICT` if a change removes blocks that it has yet to read. */
+  /** Like `read`, but as a stream. It fails with `CONFLICT` if a change removes blocks that it has yet to read. */
   stream(options: RobustReadOptions = {}): Readable {
     async function* copies(chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Buffer> {
       for await (const chunk of chunks) {
@@ -165,7 +165,7 @@ export class RobustFile {
     return Readable.from(copies(this.chunks(options)), { objectMode: false })
   }
 
-  /** @internal The same without copies: each chunk is valid until the next is asked for. */
+  /** @internal Like `stream`, but without copying: each chunk is valid only until the next is asked for. */
   async *chunks(options: RobustReadOptions, onLength?: (length: number) => void): AsyncGenerator<Uint8Array> {
     const op = this.#operation(options)
     const { head } = await this.#refresh(op)
@@ -273,7 +273,8 @@ export class RobustFile {
   }
 
   async #refresh(op: Operation): Promise<StoredHead> {
-    // A change through this object may finish meanwhile, and that is no rollback.
+    // Taken before the read: a change through this object may finish meanwhile, and the head that was read would then
+    // look like a rollback.
     const known = this.#state.known
     const stored = await readHead(op, known)
     checkFresh(stored.head, known)
@@ -340,7 +341,8 @@ export class RobustFile {
         )
       }
       const old = typeof found === 'string' ? undefined : found.head
-      // The new version follows the owner's too, so that no older one can pass for later.
+      // The new version must come after the owner's saved one as well as the store's. Otherwise the store could later
+      // pass off an old head as a newer one.
       const file = (this.#state.known ?? old)?.file ?? randomBytes(ID_BYTES)
       const state = successor(
         file,

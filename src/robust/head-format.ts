@@ -18,7 +18,7 @@ const TIME_BYTES = 6
 /** Blocks whose groups are drawn under one key. */
 export interface Span extends Shape {
   readonly stamp: string
-  /** The ids given out. Those in no extent are deleted, and count as zeros. */
+  /** How many ids have been given out. An id that is in no extent was deleted, and its block counts as zeros. */
   readonly ids: number
   /** For each pool, the stamp of its object. */
   readonly parity: readonly string[]
@@ -157,7 +157,9 @@ export function checkFresh(found: State, known: State | undefined): void {
   if (found.version === known.version && !equalBytes(found.change, known.change)) {
     refuse(`another version ${found.version} than the one that was saved`)
   }
-  // A store may have hidden a killed writer's changes, which have higher numbers than the ones made since.
+  // A higher number does not prove a later version. Say a writer makes versions 5 and 6 and is killed before saving its
+  // state. The store hides both, the owner makes a new version 5, and the store then offers the old 6. Only its time
+  // gives it away.
   if (found.version > known.version && timeOf(found) <= timeOf(known)) {
     refuse(`a version ${found.version} that is older than the saved version ${known.version}`)
   }

@@ -12,7 +12,7 @@ export function conditionOf(object: BlockObject, size: number | 'missing' | 'unr
   return size === object.blocks * SLOT_BYTES ? 'whole' : 'wrong-size'
 }
 
-/** Buffers that a loop uses in turn. Loops that run at the same time need different rings. */
+/** A named set of buffers that a loop reuses in rotation. Loops that run at the same time need different rings. */
 export interface Ring {
   readonly name: string
   readonly buffers: number
@@ -20,8 +20,8 @@ export interface Ring {
 }
 
 /**
- * Adding a batch to a span's parity takes a pass over all of it, far beyond the cache. So these batches hold four
- * stripes of a full span.
+ * Adding a batch to a span's parity passes over all of that parity, which is far larger than the CPU's cache. Large
+ * batches make for few passes, so these hold four stripes of a full span.
  */
 export const WRITING: Ring = { name: 'write', buffers: 2, blocks: 4096 }
 export const SURVEYING: Ring = { name: 'survey', buffers: 1, blocks: WRITING.blocks }
@@ -35,7 +35,7 @@ export interface SurveyOutcome {
   readonly missing: readonly string[]
 }
 
-/** One call's way to the store, with the memory that its steps share. */
+/** The context of one call on a file: its store, key and signal, and the buffers that its steps share. */
 export class Operation {
   readonly store: Store
   readonly key: Uint8Array
@@ -64,7 +64,10 @@ export class Operation {
     this.#onProgress?.({ done: this.#done, ...(total !== undefined && { total }), unit: 'bytes' })
   }
 
-  /** Slots with any content. Each use of a name ends the previous one, so memory stays level from span to span. */
+  /**
+   * A buffer of `slots` slots, not cleared. Asking for a name again reuses its memory and so invalidates the earlier
+   * buffer. That keeps memory level however many spans there are.
+   */
   buffer(name: string, slots: number): Uint8Array {
     let buffer = this.#buffers.get(name)
     if (!buffer || buffer.length < slots * SLOT_BYTES) {
@@ -92,8 +95,9 @@ export class Operation {
   }
 
   /**
-   * The store may still be reading or filling the buffer of a failed call, and the operation goes on if damage was met
-   * first. Used again, that buffer could show the store plaintext, or let it overwrite blocks that were found authentic.
+   * Drops all buffers after a failed store call, and throws its error. The store may still be using that call's buffer,
+   * and the operation can outlive the error if another step met damage first. Reusing the buffer could then show the
+   * store plaintext, or let it overwrite blocks that were already found authentic.
    */
   #abandon(error: unknown): never {
     this.#buffers.clear()

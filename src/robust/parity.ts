@@ -8,7 +8,7 @@ import { Layout } from './secret-layout.js'
 import { groupsInPool } from './shape-and-risk.js'
 
 const POOLS_AT_ONCE = 4
-/** The place of rows that are not in memory. The kernel refuses it. */
+/** Marks the rows of pools that are not in memory. The kernel refuses to use this place. */
 const ABSENT = 0xffff_ffff
 
 /** A pool's object, and where it lies among the slots in memory. */

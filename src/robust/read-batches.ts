@@ -9,7 +9,7 @@ import type { Parity } from './parity.js'
 
 const OBJECTS_AT_ONCE = 8
 
-/** Opened blocks of one span. */
+/** Blocks of one span, read and decrypted. */
 export interface Batch {
   readonly pieces: readonly Extent[]
   readonly slots: Uint8Array
@@ -81,12 +81,15 @@ export async function* soundBatches(
   }
 }
 
-/** Adds stored blocks to their groups' parity, or takes them out again. No writer may be at work. */
+/**
+ * Adds stored blocks to their groups' parity. Addition is XOR, so adding a block again takes it out. This uses the same
+ * buffers as a `BlockWriter`, so none may be running in this operation.
+ */
 export async function addExtents(op: Operation, parity: Parity, extents: readonly Extent[]): Promise<void> {
   for await (const { slots, pieces } of soundBatches(op, extents, WRITING)) await parity.add(slots, idsOf(pieces))
 }
 
-/** Moves a batch's bytes of the file together, over the tags and padding. */
+/** Moves the file's bytes to the front of the batch's buffer, dropping the tags and padding, and returns them. */
 export function pack({ pieces, slots }: Batch): Uint8Array {
   let length = 0
   let from = 0

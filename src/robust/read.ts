@@ -6,7 +6,10 @@ import { type Operation, READING, slotsAt } from './operation.js'
 import { type Batch, pack, readBatches } from './read-batches.js'
 import { lossError, type Survey, surveySpan } from './survey.js'
 
-/** Rebuilt blocks up to this number are copied out, so that spans whose extents alternate are each surveyed once. */
+/**
+ * A read keeps copies of up to this many rebuilt blocks. Without them, a file whose extents alternate between spans
+ * would have each span surveyed again and again.
+ */
 const MAX_KEPT_BLOCKS = 2048
 
 /** Fills in damaged blocks, surveying a span when it first needs to. */

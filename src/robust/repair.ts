@@ -61,7 +61,8 @@ async function mend(
   const room = (index: number): Uint8Array => op.buffer(`${SURVEYING.name} ${index}`, object.blocks)
   const [stored, opened] = [room(0), room(1)]
   const condition = await op.readSlots(object, object.first, stored)
-  // Its lost blocks may yet be read another day.
+  // Leave an object with lost blocks alone if there is nothing to patch, or if it is unreadable: it may be readable
+  // another day, and rewriting it now would destroy those blocks for good.
   if (beyondRepair && ((condition === 'unreadable' && !giveUp) || patches.size === 0)) return 0
   opened.set(stored)
   const damaged = await openSlots(object.key, sequence(object.first, object.blocks), opened)
@@ -69,7 +70,8 @@ async function mend(
     throw new TallystickError('STORE_FAULT', `Object ${object.name} got worse during the repair. Repair again.`)
   }
   for (const [place, block] of patches) slotsAt(opened, place).set(block)
-  // Only the patches are taken from this: no other plaintext may leave under a nonce that was used before.
+  // The whole buffer is sealed, but only the patched blocks are copied out. A lost block is zeros here, and storing
+  // that would put a second plaintext under a nonce that was already used.
   await sealSlots(object.key, object.first, opened)
   for (const place of patches.keys()) slotsAt(stored, place).set(slotsAt(opened, place))
   await op.store.write(object.name, stored, { signal: op.signal })

@@ -67,7 +67,9 @@ export function groupsInPool({ groups, pools }: Shape, pool: number): number {
   return Math.ceil((groups - pool) / pools)
 }
 
-/** The planner's question for an update of `updated` groups, with blocks for symbols. */
+/**
+ * The input to the paper's `minimumDownload` for an update of `updated` groups. A symbol of the paper is a block here.
+ */
 export function downloadFor(settings: RobustSettings, shape: Omit<Shape, 'pools'>, updated: number): DownloadOptions {
   const { groupParity, sigma } = settings
   const paritySymbols = shape.groups * groupParity
@@ -77,7 +79,7 @@ export function downloadFor(settings: RobustSettings, shape: Omit<Shape, 'pools'
 
 export function shapeFor(settings: RobustSettings, blocks: number): Shape {
   const groups = groupsFor(settings, blocks)
-  // This ends: an audit that reads everything leaves no risk.
+  // The loop ends, because an audit that reads every block has a risk of zero.
   for (let samples = settings.samples; ; samples *= 2) {
     const download = downloadFor(settings, { groups, samples }, 1)
     const fitting = Math.floor(groups / Math.ceil(minimumDownload(download) / settings.groupParity))
@@ -93,8 +95,9 @@ function logChoose(n: number, k: number): number {
 }
 
 /**
- * The store destroys y of `limit` blocks, each of which an audit reads with probability `rate`. This is the logarithm
- * of the most that it can make of C(y, k) (1 − rate)^y: the sets of k that it destroys, times its chance to pass.
+ * The logarithm of the maximum over y of C(y, k) (1 − rate)^y. The store destroys y of `limit` blocks, each of which an
+ * audit reads with probability `rate`. The first factor counts the sets of k destroyed blocks, and the second is the
+ * store's chance to pass.
  */
 function logPeak(k: number, limit: number, rate: number): number {
   if (k === 0) return 0

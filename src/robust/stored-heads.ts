@@ -1,4 +1,5 @@
-// The marker and the head. They are small enough for a store to aim at, so every audit reads them whole.
+// Reads and writes the marker and the head. A store could destroy just these few objects, and a sample would miss that,
+// so every audit reads them whole.
 import { equalBytes, type Format } from '../common/codec.js'
 import { SEAL_OVERHEAD_BYTES, seal, unseal } from '../common/crypto.js'
 import { codeOf, TallystickError } from '../common/errors.js'
@@ -14,7 +15,7 @@ const VAULT_MARKER_MAGIC = 'TSmk'
 const MAX_MARKER_BYTES = 1 << 16
 /** Heads and claims are removed as they are replaced, so a store that lists more is making them up. */
 const MAX_LISTED = 10_000
-/** A writer may replace the head between the listing and the read. */
+/** How often to list the heads again, since a writer may replace the head between the listing and the read. */
 const MAX_LOOKS = 4
 
 export interface StoredHead {
@@ -57,7 +58,7 @@ function markerFor(op: Operation): Uint8Array {
   return seal(op.key, MARKER_FORMAT, MARKER, new Uint8Array(0))
 }
 
-/** `robust` is the marker of another key, or ours with some damage. */
+/** Whose marker the store holds. `robust` means a robust file's marker that is another key's, or ours but damaged. */
 export async function readMarker(op: Operation): Promise<'ours' | 'missing' | 'robust' | 'vault' | 'unknown'> {
   const marker = await readRecord(op, MARKER, MAX_MARKER_BYTES)
   if (typeof marker === 'string') return marker === 'missing' ? marker : 'unknown'
@@ -70,7 +71,10 @@ function taken(op: Operation, by: string): TallystickError {
   return new TallystickError('ALREADY_EXISTS', `${quote(op.store.location)} ${by}. Choose an empty place.`)
 }
 
-/** Readies the place for a writer, and says whether its marker had to be written. `isOurs` says whether a head opens. */
+/**
+ * Makes sure that the store holds our marker, and refuses a place that is in other use. Returns whether the marker had
+ * to be written. `isOurs` says whether a head there opens with our key.
+ */
 export async function markPlace(op: Operation, isOurs: () => Promise<boolean>): Promise<boolean> {
   const marker = await readMarker(op)
   if (marker === 'ours') return false
@@ -115,9 +119,10 @@ async function openLatest(op: Operation, listed: ReadonlyMap<string, number>): P
       if (isHead(copy)) return { head: copy, turn }
       failures.push(copy)
     }
-    // One copy that says so may only be damaged.
+    // A single copy with an unknown format version may just be damaged. If several agree, a later release wrote them.
     if (names.length > 1 && failures.every((failure) => codeOf(failure) === 'UNSUPPORTED_VERSION')) throw failures[0]
-    // A head with fewer copies was never acknowledged, and the one before it still has all its objects.
+    // A head with all its copies may have been acknowledged, so an older one must not stand in for it. One with fewer
+    // never was, and the head before it still has all its objects.
     if (names.length === HEAD_COPIES) return undefined
   }
   return undefined
@@ -147,7 +152,8 @@ export async function readHead(op: Operation, known: State | undefined): Promise
   if (marker === 'missing' && known) {
     throw new TallystickError('STORE_UNREACHABLE', `${place} is empty, and held a robust file. Is its disk mounted?`)
   }
-  // A first put that was interrupted leaves parity too, and its claim.
+  // Parity without a head means that the head was lost, unless there is a claim too: an interrupted first put leaves
+  // parity and its claim.
   if (found === 'lost' || known || ((await firstName(op, PARITY)) && !(await firstName(op, CLAIMS)))) {
     throw new TallystickError('DATA_LOST', `Every copy of the block list at ${place} is missing or damaged.`)
   }

@@ -7,7 +7,10 @@ import { type Condition, type Operation, SURVEYING, slotsAt } from './operation.
 import { type LoadedPool, Parity } from './parity.js'
 import { type Batch, readBatches } from './read-batches.js'
 
-/** All that is wrong with a span. The slots are valid until the operation next holds parity. */
+/**
+ * All that is wrong with a span. The rebuilt blocks lie in the operation's parity buffer, so they are valid only until
+ * it next makes a `Parity`.
+ */
 export interface Survey {
   readonly extents: readonly Extent[]
   readonly pools: readonly LoadedPool[]

@@ -16,7 +16,7 @@ export class Transaction {
   /** Objects that the head before this transaction needed. */
   replaced: Iterable<string> = []
   readonly #op: Operation
-  /** For steps that must go on after an abort. */
+  /** The same store without the abort signal, for steps that must finish after an abort. */
   readonly #steady: Operation
   readonly #claim: Claim
   readonly #onCommit: (stored: StoredHead) => Promise<void>
@@ -80,7 +80,10 @@ export class Transaction {
     await this.#onCommit(stored)
   }
 
-  /** Only a committed writer may judge others' objects: every later head descends from its own. */
+  /**
+   * The objects to remove. A writer that has not committed removes only what it made itself. One that has may also
+   * remove others' objects that its head does not need, because every later head descends from its own.
+   */
   async *#garbage(): AsyncGenerator<string> {
     const committed = this.#committed
     if (!committed) return yield* this.#op.created
@@ -102,7 +105,10 @@ export class Transaction {
     }
   }
 
-  /** What cannot be removed now is left, with the claim, for the next writer. */
+  /**
+   * Cleans up and ends the claim. If cleaning fails or is unsafe, the claim stays, which tells the next writer to do
+   * it.
+   */
   async #end(): Promise<void> {
     const clean =
       !this.#inDoubt &&

@@ -1,4 +1,5 @@
-// Keeps parity true to a change: by amending a few pools, or by reshuffling the span when that is due.
+// Brings parity up to date after an edit. Usually that means amending the few pools that hold the changed blocks'
+// groups. A span that has used up its update budget, or has grown wasteful, is reshuffled instead.
 
 import { bySpan, type Extent, idsOf, piecesOf, totalBlocks, totalBytes } from './extents.js'
 import { type Content, type Head, type Span, spanOf, withSpan } from './head-format.js'
@@ -15,7 +16,7 @@ import { blameStore, rewriteSpan, runsOf } from './write-spans.js'
 
 /** A span with this many more extents than it needs is rewritten, which keeps the head small. */
 const MAX_SPARE_EXTENTS = 2048
-/** So is one whose objects hold this many more dead blocks than live ones. */
+/** A span is also rewritten once its objects hold this many more dead blocks than live ones. */
 const MAX_SPARE_BLOCKS = 256
 
 export interface Changed extends Content {
@@ -34,7 +35,7 @@ interface Amendment {
   readonly span: Span
   /** Whether that takes the risk above sigma, so that the span must be reshuffled after all. */
   readonly overBudget: boolean
-  /** All of them if absent. */
+  /** The pools to read and write again, or `undefined` for all of them. */
   readonly pools: readonly number[] | undefined
 }
 
@@ -67,7 +68,10 @@ function poolsFor(settings: RobustSettings, span: Span, layout: Layout, ids: rea
   return chooseDownload(needed, Math.min(minimum, span.pools), span.pools)
 }
 
-/** The pools to amend, and the span with what that shows the store. `undefined` if it must be reshuffled instead. */
+/**
+ * Plans the amendment of a span's parity. Gives `undefined` if the span must be reshuffled whichever pools the changed
+ * blocks are in.
+ */
 function planAmendment(
   op: Operation,
   settings: RobustSettings,

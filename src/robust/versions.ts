@@ -7,7 +7,7 @@ import type { Transaction } from './transaction.js'
 export class Versions {
   /** The head that the writer found on the store. */
   readonly stored: StoredHead
-  /** The same with the owner's marks, which is what the writer works from. */
+  /** That head with the owner's revealed spans marked. The writer works from this one. */
   readonly head: Head
   readonly #transaction: Transaction
   readonly #state: StateKeeper

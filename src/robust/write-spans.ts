@@ -19,7 +19,10 @@ export function notKept(): TallystickError {
   return new TallystickError('STORE_FAULT', 'The store did not keep what was just written to it. Nothing was changed.')
 }
 
-/** For work on blocks that were written a moment ago. */
+/**
+ * Turns `Damaged` into an error that blames the store. Use it only for blocks that were written or repaired a moment
+ * ago.
+ */
 export function blameStore(error: unknown): never {
   throw error instanceof Damaged ? notKept() : error
 }
@@ -47,7 +50,10 @@ class Draft {
     this.writer = new BlockWriter(op, { settings, span: stamp, expected, parity: this.#guess?.parity })
   }
 
-  /** The span, if the guess was good enough for the blocks that came. */
+  /**
+   * Saves the parity and gives the span, if the guessed size led to the right groups for the `ids` blocks that came.
+   * Otherwise gives `undefined`, and the parity must be computed by reading the blocks back.
+   */
   async save(ids: number): Promise<Span | undefined> {
     if (!this.#guess) return undefined
     const { span, parity } = this.#guess
@@ -112,7 +118,8 @@ export async function writeFile(
       op.advance(chunk.length, size)
     }
   }
-  // A stream of unknown size that has filled one span will probably fill the next.
+  // Without a size, guess that as much is left as is done: a stream that has filled one span will probably fill the
+  // next.
   const guess = (done: number): number => (size !== undefined && size > done ? size - done : done)
   const { spans, extents, loose } = await writeStream(op, settings, counted(), guess)
   if (loose.length === 0) return { spans, extents }
