@@ -1,25 +1,40 @@
 import { createHash, randomBytes } from 'node:crypto'
 import { readFileSync, readlinkSync } from 'node:fs'
-import { hostname } from 'node:os'
+import { hostname, networkInterfaces } from 'node:os'
 import { codeOf } from './errors.js'
 
 let space: string | undefined
 let instance: string | undefined
 
-/** Names the space in which this process's id has meaning: the host and, on Linux, the pid namespace. */
+/** What tells this machine's process ids from those of another with the same host name. Empty if nothing does. */
+function marksOfMachine(): string[] {
+  try {
+    if (process.platform === 'linux') {
+      // The boot id tells kernels apart, and the namespace containers. The host's namespace has one number everywhere.
+      const bootId = readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim()
+      return bootId === '' ? [] : [bootId, readlinkSync('/proc/self/ns/pid')]
+    }
+    // Node gives no boot id elsewhere. The hardware addresses may change, which only makes a process look foreign.
+    const addresses = Object.values(networkInterfaces()).flatMap((entries = []) => entries.map(({ mac }) => mac))
+    return [...new Set(addresses)].filter((mac) => mac !== '00:00:00:00:00:00').sort()
+  } catch {
+    return []
+  }
+}
+
+/**
+ * Names the space in which this process's id has meaning. A process that cannot tell where it runs gets a space of its
+ * own. A program that makes the name in another way counts as another machine, and counts this one so too.
+ */
 function pidSpace(): string {
   if (space !== undefined) return space
-  const hash = createHash('sha256').update(hostname())
-  try {
-    hash.update(readlinkSync('/proc/self/ns/pid'))
-  } catch {
-    // Other systems have one space for each host.
-  }
-  space = hash.digest('hex').slice(0, 12)
+  const marks = marksOfMachine()
+  const identity = marks.length > 0 ? [hostname(), ...marks] : [instanceName()]
+  space = createHash('sha256').update(identity.join('\n')).digest('hex').slice(0, 12)
   return space
 }
 
-/** This process's name, as `hasEnded` reads it. */
+/** This process's name, as `hasEnded` reads it. Every version must know it in a file's name: hex, a hyphen, digits. */
 export function processName(): string {
   return `${pidSpace()}-${process.pid}`
 }
@@ -30,7 +45,10 @@ export function instanceName(): string {
   return instance
 }
 
-/** True if the named process ran on this machine and is gone. One on another machine is never known to be. */
+/**
+ * True if the named process ran on this machine and is gone. One on another machine, or from before a reboot, is never
+ * known to be, so whatever a process leaves under its name must also lapse with time.
+ */
 export function hasEnded(name: string): boolean {
   const [where, pid] = name.split('-')
   if (where !== pidSpace()) return false

@@ -3,7 +3,7 @@ import { randomBytes } from 'node:crypto'
 import { basename, join } from 'node:path'
 import { hasEnded, instanceName, processName } from '../common/process.js'
 
-/** A half-written file from another machine or thread is taken for dead at this age. */
+/** A half-written file from another machine or thread, or from before a reboot, is taken for dead at this age. */
 const ABANDONED_MS = 24 * 3600_000
 const TEMPORARY = /^\.tmp-([0-9a-f]+-\d+)-([0-9a-f]+)$/
 
