@@ -15,6 +15,7 @@ import {
 import { checkTables, createTables } from './schema.js'
 import { SqliteDriver } from './sqlite.js'
 import { Tokens } from './tokens.js'
+import { Unexplained } from './unexplained.js'
 
 const BATCH = 256
 
@@ -38,6 +39,7 @@ export class Catalog {
   readonly history: History
   readonly tokens: Tokens
   readonly health: Health
+  readonly unexplained: Unexplained
   readonly driver: Driver
 
   private constructor(driver: Driver) {
@@ -46,6 +48,7 @@ export class Catalog {
     this.history = new History(driver, this.leases)
     this.tokens = new Tokens(driver)
     this.health = new Health(driver)
+    this.unexplained = new Unexplained(driver)
   }
 
   static async open({ location, vaultId, identity, create = false }: CatalogOptions): Promise<Catalog> {

@@ -1,5 +1,5 @@
 import type { Driver } from './driver.js'
-import { type Finding, joinFindings } from './records.js'
+import { type Finding, IS_DAMAGED, joinFindings, splitFindings } from './records.js'
 
 /** A store's history of audits. Times are milliseconds since 1970, or 0 for never. */
 export interface StoreRecord {
@@ -10,7 +10,18 @@ export interface StoreRecord {
   readonly failedAt: number
 }
 
-/** What audits have found. */
+/** What one call learnt of one file. */
+export interface Observation {
+  readonly id: string
+  /** The damage that it saw. */
+  readonly findings: readonly Finding[]
+  /** Columns with earlier findings, which it read in full and found whole. */
+  readonly cleared?: readonly number[]
+  /** Whether it was an audit that every store answered. Until there is one, the file stays due. */
+  readonly audited: boolean
+}
+
+/** What audits, reads and edits have found. */
 export class Health {
   readonly #driver: Driver
 
@@ -18,13 +29,26 @@ export class Health {
     this.#driver = driver
   }
 
-  recordFiles(files: readonly { id: string; findings: readonly Finding[] }[]): Promise<void> {
-    return this.#driver.transaction('write', async (sql) => {
-      for (const { id, findings } of files) {
-        const update = `UPDATE files SET audited_at = ${this.#driver.now}, findings = ? WHERE id = ? AND name IS NOT NULL`
-        await sql(update, joinFindings(findings), id)
+  /** Findings are merged here, so that one which another call recorded meanwhile is not lost. */
+  recordFiles(files: readonly Observation[]): Promise<void> {
+    const changesFindings = files.some(({ findings, cleared = [] }) => findings.length + cleared.length > 0)
+    return this.#driver.transaction(changesFindings ? 'durable' : 'write', async (sql) => {
+      const live = 'WHERE id = ? AND name IS NOT NULL'
+      for (const { id, findings, cleared = [], audited } of files) {
+        if (audited) await sql(`UPDATE files SET audited_at = ${this.#driver.now} ${live}`, id)
+        if (findings.length + cleared.length === 0) continue
+        const [row] = await sql<{ findings: string }>(`SELECT findings FROM files ${live}`, id)
+        const superseded = [...cleared, ...findings.map(({ column }) => column)]
+        const kept = splitFindings(row?.findings ?? '').filter(({ column }) => !superseded.includes(column))
+        await sql(`UPDATE files SET findings = ? ${live}`, joinFindings([...findings, ...kept]), id)
       }
     })
+  }
+
+  /** Whether some live file has findings, or lacks objects on a store that missed a write. */
+  async knowsOfDamage(): Promise<boolean> {
+    const query = `SELECT 1 FROM files WHERE ${IS_DAMAGED} LIMIT 1`
+    return (await this.#driver.transaction('read', (sql) => sql(query))).length > 0
   }
 
   recordStores(stores: readonly { location: string; ok: boolean }[]): Promise<void> {

@@ -1,9 +1,17 @@
 import { hasEnded, processName } from '../common/process.js'
 import type { Driver, Sql } from './driver.js'
-import { type FileState, readFileState } from './records.js'
+import { type FileState, IS_DAMAGED, readFileState } from './records.js'
 
 /** How long a lease outlives its last renewal. One whose process is known to have ended lapses at once. */
 export const LEASE_MS = 30_000
+
+const UNWATCHED = "NOT EXISTS (SELECT 1 FROM leases WHERE file = files.id AND kind = 'watch')"
+
+/** A file's place in the order in which watchers take files. */
+export interface Due {
+  readonly id: string
+  readonly auditedAt: number
+}
 
 /**
  * Leases tell other processes what is under way. Losing one never harms data: a writer's commit checks its lease.
@@ -49,19 +57,38 @@ export class Leases {
   }
 
   /** Takes up to `limit` files that nobody has audited for `ageMs` or is auditing, longest unchecked first. */
-  claim(id: string, ageMs: number, limit: number): Promise<string[]> {
-    return this.#driver.transaction('write', async (sql) => {
-      await this.revokeLapsed(sql)
-      const due = await sql<{ id: string }>(
-        `SELECT id FROM files WHERE name IS NOT NULL AND audited_at <= (SELECT ${this.#driver.now} - ?)
-           AND NOT EXISTS (SELECT 1 FROM leases WHERE file = files.id AND kind = 'watch')
-         ORDER BY audited_at LIMIT ?`,
-        ageMs,
-        limit,
+  claim(id: string, ageMs: number, limit: number, after: Due = { id: '', auditedAt: -1 }): Promise<Due[]> {
+    const { now } = this.#driver
+    return this.#claim(id, async (sql) => {
+      // An audit in the future means that the clock was wrong then, or is now. Either way its age is unknown.
+      await sql(`UPDATE files SET audited_at = 0 WHERE name IS NOT NULL AND audited_at > (SELECT ${now})`)
+      // A file that never had an audit is due even if the clock is so far behind that nothing seems old.
+      const [clock] = await sql<{ now: number }>(`SELECT ${now} AS now`)
+      return sql<Due>(
+        `SELECT id, audited_at AS "auditedAt" FROM files
+         WHERE name IS NOT NULL AND (audited_at, id) > (?, ?) AND audited_at <= ? AND ${UNWATCHED}
+         ORDER BY audited_at, id LIMIT ?`,
+        ...[after.auditedAt, after.id, Math.max(0, Math.floor((clock?.now ?? 0) - ageMs)), limit],
       )
-      for (const file of due) await this.#insert(sql, id, file.id, 'watch', 0)
-      return due.map((file) => file.id)
     })
+  }
+
+  /** Takes up to `limit` files that are known to need repair, in the order of their ids. */
+  async claimDamaged(id: string, limit: number, afterId: string): Promise<string[]> {
+    // The search may pass over every file, so it is not made under the lock that writers need.
+    const damaged = await this.#driver.transaction('read', (sql) =>
+      sql<{ id: string }>(`SELECT id FROM files WHERE id > ? AND ${IS_DAMAGED} ORDER BY id LIMIT ?`, afterId, limit),
+    )
+    const last = damaged.at(-1)
+    if (!last) return []
+    const taken = await this.#claim(id, async (sql) => {
+      const free: { id: string }[] = []
+      for (const file of damaged) {
+        if ((await sql(`SELECT 1 FROM files WHERE id = ? AND ${UNWATCHED}`, file.id)).length > 0) free.push(file)
+      }
+      return free
+    })
+    return taken.length > 0 ? taken.map((file) => file.id) : this.claimDamaged(id, limit, last.id)
   }
 
   /** Extends a lease. False if it has been revoked. */
@@ -87,10 +114,25 @@ export class Leases {
   }
 
   async revokeLapsed(sql: Sql): Promise<void> {
-    await sql(`DELETE FROM leases WHERE expires_at < ${this.#driver.now}`)
+    const { now } = this.#driver
+    await sql(`DELETE FROM leases WHERE expires_at < ${now}`)
+    // One that was renewed while the clock was ahead would outlive its holder by as much. A claim is cheap to lose, but
+    // a read or a write may still be running, and gets the usual time in which to show that.
+    const ahead = `expires_at > ${now} + ${2 * LEASE_MS}`
+    await sql(`DELETE FROM leases WHERE kind = 'watch' AND ${ahead}`)
+    await sql(`UPDATE leases SET expires_at = ${now} + ${LEASE_MS} WHERE ${ahead}`)
     for (const { holder } of await sql<{ holder: string }>('SELECT DISTINCT holder FROM leases')) {
       if (hasEnded(holder)) await sql('DELETE FROM leases WHERE holder = ?', holder)
     }
+  }
+
+  #claim<File extends { id: string }>(id: string, choose: (sql: Sql) => Promise<File[]>): Promise<File[]> {
+    return this.#driver.transaction('write', async (sql) => {
+      await this.revokeLapsed(sql)
+      const files = await choose(sql)
+      for (const file of files) await this.#insert(sql, id, file.id, 'watch', 0)
+      return files
+    })
   }
 
   async #insert(sql: Sql, id: string, file: string, kind: string, turn: number): Promise<void> {

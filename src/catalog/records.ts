@@ -33,7 +33,7 @@ export interface FileRecord extends FileHead {
   readonly prunedVersion: number
   readonly prunedStamp: number
   readonly auditedAt: number
-  /** What the last audit or repair left wrong. */
+  /** The damage that some call has seen in it, and that nothing has since found healed. */
   readonly findings: readonly Finding[]
 }
 
@@ -75,6 +75,10 @@ export interface RevisionRow extends RevisionKey {
 /** The condition that `keyOf` fills. */
 export const BY_KEY = 'file = ? AND stamp = ? AND generation = ?'
 
+/** The condition that a row of `files` is a live file which is known to need repair. */
+export const IS_DAMAGED = `name IS NOT NULL AND (findings <> '' OR
+  EXISTS (SELECT 1 FROM revisions WHERE file = files.id AND expired = 0 AND incomplete <> ''))`
+
 export function keyOf(key: RevisionKey): Value[] {
   return [key.file, key.stamp, key.generation]
 }
@@ -95,6 +99,13 @@ export function joinFindings(findings: readonly Finding[]): string {
   return findings.map(({ column, status }) => `${column}:${status}`).join(',')
 }
 
+export function splitFindings(list: string): Finding[] {
+  return split(list).map((item) => ({
+    column: Number.parseInt(item, 10),
+    status: item.endsWith('missing') ? 'missing' : 'corrupt',
+  }))
+}
+
 export function toFile(row: FileRow): FileRecord {
   const { id, version, stamp, size, serial } = row
   return {
@@ -107,10 +118,7 @@ export function toFile(row: FileRow): FileRecord {
     prunedVersion: row.pruned_version,
     prunedStamp: row.pruned_stamp,
     auditedAt: row.audited_at,
-    findings: split(row.findings).map((item) => ({
-      column: Number.parseInt(item, 10),
-      status: item.endsWith('missing') ? 'missing' : 'corrupt',
-    })),
+    findings: splitFindings(row.findings),
   }
 }
 

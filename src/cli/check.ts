@@ -7,7 +7,7 @@ import { countUnreachable } from '../vault/reports.js'
 import { type StoreHealth, status, type VaultStatus } from '../vault/status.js'
 import { formatSize, parseCount } from './arguments.js'
 import { auditLines, exitCodeOf, repairLines } from './outcomes.js'
-import { firstFew, nextSteps, storeGrid } from './report.js'
+import { firstFew, nextSteps, storeGrid, unexplainedLines } from './report.js'
 import { action, EXIT, type Session } from './session.js'
 
 function chosen(names: string[]): string[] | undefined {
@@ -56,14 +56,15 @@ function statusCommand(session: Session): Promise<number> {
   })
 }
 
-function gcCommand(session: Session): Promise<number> {
+function gcCommand(session: Session, flags: { dropUnexplained?: boolean }): Promise<number> {
   return session.withVault(async (context) => {
-    const report = await gc(context, session.call)
+    const report = await gc(context, { ...session.call, ...flags })
     const faulty = report.stores.filter((store) => store.status !== 'ok')
     session.print(report, () => [
       `Removed ${plural(report.objectsRemoved, 'object')}, ${formatSize(report.bytesFreed)}; compacted ${plural(report.filesCompacted, 'file')}.`,
       ...(faulty.length > 0 ? ['These stores were not swept:', ...storeGrid(faulty)] : []),
       ...firstFew(report.skipped.map(({ name, reason }) => `${quote(name)} was not compacted. ${reason}`)),
+      ...unexplainedLines(session, report.unexplained),
     ])
     // A compaction that has to wait, as on a full store, leaves every file as safe as it was.
     return faulty.length > 0 ? EXIT.damage : EXIT.fine
@@ -87,5 +88,9 @@ export function register(program: Command): void {
     .argument('[names...]', NAMES)
     .action(action(repairCommand))
   program.command('status').description('show the stores, and what audits have found').action(action(statusCommand))
-  program.command('gc').description('free what no version needs, and compact files').action(action(gcCommand))
+  program
+    .command('gc')
+    .description('free what no version needs, and compact files')
+    .option('--drop-unexplained', 'also delete the segments that recover found no manifest for')
+    .action(action(gcCommand))
 }

@@ -1,6 +1,8 @@
 import { plural, quote } from '../common/text.js'
 import type { WriteResult } from '../vault/change.js'
 import { type ByteRange, describeRanges, Faults, isDamaged, type StoreReport } from '../vault/reports.js'
+import type { UnexplainedData } from '../vault/unexplained.js'
+import { formatSize } from './arguments.js'
 import { EXIT, type Session } from './session.js'
 
 /** Files that a report for people lists one by one. `--json` has them all. */
@@ -81,6 +83,16 @@ export function offlineSteps(session: Session, stores: readonly StoreReport[], p
 export function nextSteps(session: Session, stores: readonly StoreReport[], parity?: number): string[] {
   const damaged = stores.some(isDamaged)
   return [...offlineSteps(session, stores, parity), ...(damaged ? [`Next: ${session.command('repair')}`] : [])]
+}
+
+/** What to know and do about segments that no manifest names. */
+export function unexplainedLines(session: Session, { segments, bytes }: UnexplainedData): string[] {
+  if (segments === 0) return []
+  return [
+    `No manifest names ${plural(segments, 'segment')} on the stores (${formatSize(bytes)}): files whose manifests are lost, or writes that never finished.`,
+    'They are kept. If a file is missing, recover again with more stores, or into a copy of the old vault folder.',
+    `To delete them for good: ${session.command('gc', '--drop-unexplained')}`,
+  ]
 }
 
 export function warnOfFault(session: Session, { location, status, detail }: StoreReport, consequence: string): void {

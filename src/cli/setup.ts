@@ -12,7 +12,7 @@ import { replace } from '../vault/replace.js'
 import { status } from '../vault/status.js'
 import { parseCount } from './arguments.js'
 import { exitCodeOf, repairLines } from './outcomes.js'
-import { firstFew, nextSteps, storeGrid } from './report.js'
+import { firstFew, nextSteps, storeGrid, unexplainedLines } from './report.js'
 import { action, EXIT, type Session, usageError } from './session.js'
 
 interface InitFlags {
@@ -93,6 +93,7 @@ async function recoverCommand(
         return `No store gave an intact manifest for version ${version} of ${file}. Try again with more stores.`
       }),
     ),
+    ...unexplainedLines(session, report.unexplained),
     ...nextSteps(session, report.stores),
     `To check every block, and complete any write that a store missed: ${session.command('repair')}`,
   ])

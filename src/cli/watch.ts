@@ -69,6 +69,14 @@ function watchCommand(session: Session, flags: Flags): Promise<number> {
       metrics?.close()
     }
     if (once && !audited && !session.signal.aborted && !session.json) session.note('No file was due for an audit.')
+    if (
+      !session.signal.aborted &&
+      Math.max(...exitCodes) === EXIT.fine &&
+      (await context.catalog.health.knowsOfDamage())
+    ) {
+      session.warn(`Damage that was seen earlier has not been repaired. Next: ${session.command('repair')}`)
+      return EXIT.damage
+    }
     if (!session.signal.aborted) return Math.max(...exitCodes)
     return session.signal.reason === 'SIGTERM' && !once ? EXIT.fine : EXIT.interrupted
   })

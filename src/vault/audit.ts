@@ -1,3 +1,4 @@
+import type { Observation } from '../catalog/health.js'
 import type { FileState, RevisionRecord } from '../catalog/records.js'
 import { type CallOptions, collect, ignore, mapAhead } from '../common/async.js'
 import { at, checkInteger } from '../common/check.js'
@@ -7,8 +8,7 @@ import { sumOf } from './format/extents.js'
 import { Inspection } from './inspection.js'
 import { faultsOf } from './io/columns.js'
 import { selectFiles } from './names.js'
-import { type ByteRange, Faults, fault, type StoreReport } from './reports.js'
-import { extentsOf, revisionOf } from './revisions.js'
+import { type ByteRange, EARLIER_DAMAGE, Faults, fault, type StoreReport } from './reports.js'
 import { type Scrubbed, scrubFile } from './scrub.js'
 import { type Subject, spotCheck, subjectOf } from './spot-check.js'
 
@@ -94,19 +94,61 @@ async function auditBySamples(
   const { context } = inspection
   const subjects = new Map<RevisionRecord, Subject>()
   for (const record of files.flatMap(({ revisions }) => revisions)) {
-    const revision = revisionOf(context, record)
-    subjects.set(record, subjectOf(revision, await extentsOf(context, revision)))
+    subjects.set(record, await subjectOf(context, record))
   }
   for (let round = 0; round < rounds; round++) await spotCheck(inspection, [...subjects.values()])
 
   const byFile = new Map(files.map(({ id }): [string, FileAudit[]] => [id, []]))
   for (const [record, subject] of subjects) {
-    const audits = subject.tokenless
-      ? (await scrubFile(inspection, { revisions: [record] }, false, ignore)).map(fromScrub)
-      : [fromSpotChecks(inspection, record, subject, rounds)]
+    // An empty file has no rows to sample, and only its manifest to read.
+    const audits =
+      subject.tokenless || subject.extents.length === 0
+        ? (await scrubFile(inspection, { revisions: [record] }, false, ignore)).map(fromScrub)
+        : [fromSpotChecks(inspection, record, subject, rounds)]
     byFile.get(record.file)?.push(...audits)
   }
   return [...byFile.values()]
+}
+
+/**
+ * What an audit adds to the record of a file. A sample cannot show that earlier damage is gone. But a file so small that
+ * its sample held every row costs little more to read in full, which can.
+ */
+async function observe(
+  inspection: Inspection,
+  file: FileState,
+  versions: readonly FileAudit[],
+  full: boolean,
+): Promise<Observation> {
+  const faults = new Faults().add(...versions.flatMap((version) => version.faults))
+  if (full) return inspection.observe(file, faults.list(), faults.list())
+  const unexplained = file.findings.some(({ column }) => !faults.get(column))
+  if (!unexplained || versions.some((version) => version.detectionProbability < 1)) {
+    return inspection.observe(file, faults.list())
+  }
+  const scrubbed = await scrubFile(inspection, file, false, ignore)
+  return inspection.observe(
+    file,
+    faults.list(),
+    scrubbed.flatMap(({ verdict }) => verdict.found.list()),
+  )
+}
+
+/** Adds the damage that earlier calls saw, which stands until it is found healed. The newest version carries it. */
+function withKnownDamage(
+  { columns }: Inspection,
+  file: FileState,
+  { cleared = [] }: Observation,
+  versions: readonly FileAudit[],
+): readonly FileAudit[] {
+  const foundNow = (column: number): boolean =>
+    versions.some(({ faults }) => faults.some((report) => report.column === column))
+  const known = file.findings
+    .filter(({ column }) => !cleared.includes(column) && !foundNow(column))
+    .map(({ column, status }) => fault(at(columns, column), status, EARLIER_DAMAGE))
+  const newest = versions.at(-1)
+  if (!newest || known.length === 0) return versions
+  return versions.with(-1, { ...newest, ok: false, faults: new Faults().add(...newest.faults, ...known).list() })
 }
 
 /** Checks the stores' copies of every retained version of the files. Damage is a result, not an exception. */
@@ -122,7 +164,7 @@ export async function auditFiles(
   const { rounds = 1, onProgress } = options
   const full = options.full === true
   checkInteger('rounds', rounds, 1, MAX_ROUNDS)
-  const inspection = await Inspection.begin(context, options)
+  const inspection = await Inspection.begin(context, options, full)
   const total = full ? sumOf(selected, 'size') : selected.length
   let done = 0
   const advance = (amount: number): void => {
@@ -141,11 +183,13 @@ export async function auditFiles(
     const isDoomed = ({ faults }: FileAudit): boolean =>
       faults.length > context.geometry.parityColumns && faults.some(({ status }) => status === 'missing')
     if (audits.flat().some(({ ok }) => !ok)) await confirm(live.filter((_, index) => at(audits, index).some(isDoomed)))
-    const found = audits.map((versions) => new Faults().add(...versions.flatMap(({ faults }) => faults)).list())
-    await context.catalog.health.recordFiles(
-      live.map((file, index) => ({ id: file.id, findings: inspection.findings(file, at(found, index), full) })),
+    const observations = await collect(
+      mapAhead(live.entries(), 4, ([index, file]) => observe(inspection, file, at(audits, index), full)),
     )
-    for (const versions of audits) files.push(...versions)
+    await context.catalog.health.recordFiles(observations)
+    for (const [index, file] of live.entries()) {
+      files.push(...withKnownDamage(inspection, file, at(observations, index), at(audits, index)))
+    }
     if (!full) advance(states.length)
   })
 

@@ -10,6 +10,9 @@ import type { Run } from './io/row-writer.js'
 import { extentsOf, revisionOf } from './revisions.js'
 import { freshTokens } from './tokens.js'
 
+/** The codes of the errors that stop one file's compaction and no other's. */
+export const OBSTACLES: ReadonlySet<string> = new Set(['TOO_FEW_STORES', 'STORE_FULL', 'DATA_LOST', 'CONFLICT'])
+
 async function planFor(context: Context, state: FileState): Promise<CompactionPlan & { revisions: Revision[] }> {
   const revisions = state.revisions.map((record) => revisionOf(context, record))
   const layouts: Extent[][] = []

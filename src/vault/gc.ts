@@ -1,14 +1,21 @@
 import type { FileState } from '../catalog/records.js'
+import type { Unaccounted } from '../catalog/unexplained.js'
 import type { CallOptions } from '../common/async.js'
 import { codeOf, messageOf, throwIfAborted } from '../common/errors.js'
-import { compactFile } from './compact.js'
+import { compactFile, OBSTACLES } from './compact.js'
 import type { Context } from './context.js'
-import { survey } from './io/columns.js'
+import { sound, survey } from './io/columns.js'
 import { withLease } from './lease.js'
 import { publishPending } from './publish.js'
 import { filesWhere, repairFiles } from './repair.js'
 import { Faults, type StoreReport } from './reports.js'
-import { checkCatalogIsCurrent, type Swept, sweepStores } from './sweep.js'
+import { checkCatalogIsCurrent, type Sweep, type Swept, sweepStores } from './sweep.js'
+import { accountForObjects, countUnexplained, type UnexplainedData } from './unexplained.js'
+
+export interface GcOptions extends CallOptions {
+  /** Gives up the segments that `recover` found and no manifest names, which are otherwise kept. */
+  readonly dropUnexplained?: boolean
+}
 
 export interface GcReport {
   /** Whether every store was swept and every file that needed it was compacted. */
@@ -21,26 +28,36 @@ export interface GcReport {
   readonly filesCompacted: number
   /** Files that keep dead bytes or fragments for now. */
   readonly skipped: readonly { readonly name: string; readonly reason: string }[]
+  /** What was kept because `recover` could not account for it. */
+  readonly unexplained: UnexplainedData
 }
-
-/** What stops one file's compaction and no other's. */
-const OBSTACLES = new Set(['TOO_FEW_STORES', 'STORE_FULL', 'DATA_LOST', 'CONFLICT'])
 
 function isUntoldRemoval({ name, revisions }: FileState): boolean {
   return name === undefined && revisions.some(({ incomplete }) => incomplete.length > 0)
 }
 
+/** What must be kept because nothing explains it. Stores that were away during `recover` are looked at now. */
+async function unaccountedFor(sweep: Sweep, drop: boolean): Promise<Unaccounted> {
+  const { unexplained } = sweep.context.catalog
+  const { names, unlisted } = await unexplained.read()
+  const returned = sound(sweep.columns).filter(({ column }) => unlisted.includes(column))
+  if (drop) await unexplained.change({ remove: [...names], listed: returned.map(({ column }) => column) })
+  else if (returned.length > 0) await accountForObjects(sweep, returned)
+  return unexplained.read()
+}
+
 /** Frees what no retained version needs, and compacts files. It is the only operation that removes anything. */
-export async function gc(context: Context, options: CallOptions = {}): Promise<GcReport> {
+export async function gc(context: Context, options: GcOptions = {}): Promise<GcReport> {
   const { signal, onProgress } = options
   await context.catalog.driver.checkIntegrity()
   const { columns } = await survey(context, 'write', signal)
   const sweep = { context, columns, signal }
   const hopeless = await checkCatalogIsCurrent(sweep)
   const wasPending = (await context.catalog.history.unpublished('', 1)).length > 0
+  const spared = await unaccountedFor(sweep, options.dropUnexplained === true)
   const swept: Swept = { objectsRemoved: 0, bytesFreed: 0 }
   // Sweeping comes first, since on full stores nothing else can be written.
-  await sweepStores(sweep, swept, hopeless)
+  const unexplained = countUnexplained(await sweepStores(sweep, swept, spared, hopeless))
 
   await publishPending(context, signal)
   const removals = await filesWhere(context, isUntoldRemoval)
@@ -63,9 +80,9 @@ export async function gc(context: Context, options: CallOptions = {}): Promise<G
     })
     onProgress?.({ done: index + 1, total: files.length, unit: 'files' })
   }
-  if (wasPending || filesCompacted + skipped.length > 0) await sweepStores(sweep, swept)
+  if (wasPending || filesCompacted + skipped.length > 0) await sweepStores(sweep, swept, spared)
 
   const stores = new Faults().add(...columns.map(({ fault }) => fault)).over(columns)
   const ok = skipped.length === 0 && stores.every(({ status }) => status === 'ok')
-  return { ok, stores, ...swept, filesCompacted, skipped }
+  return { ok, stores, ...swept, filesCompacted, skipped, unexplained }
 }

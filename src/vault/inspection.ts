@@ -1,4 +1,5 @@
-import type { FileRecord, FileState, Finding } from '../catalog/records.js'
+import type { Observation } from '../catalog/health.js'
+import type { FileRecord, FileState } from '../catalog/records.js'
 import { type CallOptions, Limiter } from '../common/async.js'
 import { codeOf } from '../common/errors.js'
 import type { Store } from '../stores/store.js'
@@ -7,7 +8,7 @@ import { objectBytes } from './format/geometry.js'
 import { BufferPool } from './io/buffers.js'
 import { type Column, survey } from './io/columns.js'
 import { withLease } from './lease.js'
-import { faultFrom, isDamaged, type StoreReport } from './reports.js'
+import { fault, faultFrom, findingsOf, type StoreReport } from './reports.js'
 import { checkFileIsCurrent } from './sweep.js'
 
 /** Files that are pinned, and challenged, together. */
@@ -22,6 +23,8 @@ export class Inspection {
   /** Bounds the whole segments in memory. */
   readonly largeSegments: Limiter = new Limiter(3)
   bytesMoved = 0
+  /** The column that `replace` has just filled with unchecked copies, and the first damage found in those. */
+  handover: { readonly column: number; damage?: StoreReport } | undefined
 
   private constructor(context: Context, columns: readonly Column[], signal: AbortSignal | undefined) {
     this.context = context
@@ -30,8 +33,8 @@ export class Inspection {
     this.buffers = new BufferPool(objectBytes(context.geometry.segmentRows))
   }
 
-  static async begin(context: Context, { signal }: CallOptions): Promise<Inspection> {
-    return new Inspection(context, (await survey(context, 'write', signal)).columns, signal)
+  static async begin(context: Context, { signal }: CallOptions, mend: boolean): Promise<Inspection> {
+    return new Inspection(context, (await survey(context, mend ? 'mend' : 'write', signal)).columns, signal)
   }
 
   /** Whether a column is still worth asking. One whose marker is damaged is. */
@@ -65,12 +68,26 @@ export class Inspection {
     }
   }
 
-  /** What to remember of a file: its faults now, and the earlier ones on columns that were not wholly checked. */
-  findings(file: FileRecord, faults: readonly StoreReport[], thorough: boolean): Finding[] {
-    const found = faults.filter(isDamaged).map(({ column, status }) => ({ column, status }))
-    const cleared = (column: number): boolean => thorough && !faults.some((report) => report.column === column)
-    const kept = file.findings.filter(({ column }) => !cleared(column) && !found.some((now) => now.column === column))
-    return [...found, ...kept]
+  /**
+   * What to record of a file. `checked` is the faults that reading every byte left, if that was done: earlier findings on
+   * the other columns are then cleared.
+   */
+  observe(file: FileRecord, faults: readonly StoreReport[], checked?: readonly StoreReport[]): Observation {
+    const isCleared = (column: number): boolean =>
+      checked !== undefined && ![...faults, ...checked].some((report) => report.column === column)
+    return {
+      id: file.id,
+      findings: findingsOf(faults),
+      cleared: file.findings.map(({ column }) => column).filter(isCleared),
+      audited: this.columns.every((column) => this.reaches(column)),
+    }
+  }
+
+  /** Wrong bytes that a new store was handed by `replace` are not its fault: to it, the right ones are missing. */
+  attribute(report: StoreReport | undefined): StoreReport | undefined {
+    if (report?.status !== 'corrupt' || report.column !== this.handover?.column) return report
+    this.handover.damage ??= report
+    return fault(report, 'missing', 'the store that it replaces had no good copy to give it')
   }
 
   #counting(store: Store): Store {

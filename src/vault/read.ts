@@ -48,6 +48,8 @@ export async function* readChunks(
   checkInteger('offset', offset)
   checkInteger('length', length)
   const lease = new Lease(context)
+  let fetcher: Fetcher | undefined
+  const recordDamage = async (): Promise<void> => fetcher?.recordDamage(file, () => lease.confirm())
   try {
     const [state] = await lease.pin([file])
     const revision = revisionOf(context, recordOf(context, name, state, version))
@@ -58,22 +60,28 @@ export async function* readChunks(
     if (total === 0) return
 
     const { columns } = await survey(context, 'read', signal)
-    const reader = new RowReader(new Fingerprints(new Fetcher(context, columns, options)))
+    fetcher = new Fetcher(context, columns, options)
+    const reader = new RowReader(new Fingerprints(fetcher))
     let done = 0
     for await (const chunk of reader.range(revision, offset, offset + total)) {
       done += chunk.length
+      await recordDamage()
       yield chunk
       onProgress?.({ done, total, unit: 'bytes' })
     }
   } catch (error) {
     if (codeOf(error) === 'DATA_LOST') {
+      // What is missing is no store's fault unless both of these checks pass.
+      const suspended = fetcher
+      fetcher = undefined
       await lease.confirm()
       const { checkFileIsCurrent } = await import('./sweep.js')
       await checkFileIsCurrent({ context, columns: (await survey(context, 'read', signal)).columns, signal }, file)
+      fetcher = suspended
     }
     throw error
   } finally {
-    await lease.end()
+    await recordDamage().finally(() => lease.end())
   }
 }
 

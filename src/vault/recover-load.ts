@@ -3,7 +3,7 @@ import { forEachAhead } from '../common/async.js'
 import { codeOf, throwIfAborted } from '../common/errors.js'
 import { readObject } from '../stores/objects.js'
 import type { Context } from './context.js'
-import { piecesOf } from './format/extents.js'
+import { type Extent, piecesOf } from './format/extents.js'
 import { manifestQuorum } from './format/geometry.js'
 import { flatten, type Layout, MAX_RECORD_BYTES, openPage, pageId } from './format/layout.js'
 import { openManifest, type Revision } from './format/manifest.js'
@@ -99,20 +99,27 @@ async function findGaps(recovery: Recovery, asked: readonly Column[], segments: 
     for (const [index, { column }] of left.entries()) if (absent[index]) lacking.add(column)
     if (absent.filter(Boolean).length > parityColumns) gone++
   })
-  return { lacking: [...lacking], gone }
+  // A store that only stands in for a column says nothing about the one that holds it.
+  return { lacking: [...lacking].filter((column) => asked.some((each) => each.column === column && each.proved)), gone }
 }
 
-/**
- * Reads a revision's manifest and pages. A manifest on less than a quorum may be of a commit that was never
- * acknowledged, and whose segments gc took while this store was away: it counts only if they are still there.
- */
-export async function load(recovery: Recovery, sighting: Sighting): Promise<Loaded | Unusable> {
+/** A revision's manifest, and as many of its pages as can be read. */
+interface Records {
+  readonly revision: Revision
+  readonly pages: readonly PageRecord[]
+  readonly extents: readonly Extent[]
+  /** For each page that no store gave, whether every store answered. */
+  readonly missingPages: readonly boolean[]
+}
+
+/** Reads a revision's manifest and pages. If no store gives the manifest, says whether every store answered. */
+export async function readRecords(recovery: Recovery, sighting: Sighting): Promise<Records | boolean> {
   const { context, sources } = recovery
-  const { keys, catalog, geometry } = context
+  const { keys, catalog } = context
   const { record, holders } = sighting
   const open = (sealed: Uint8Array): Revision => openManifest(keys, sighting, sealed)
   const revision = await firstAuthentic(recovery, manifestName(keys, sighting), record?.manifest, holders, open)
-  if (typeof revision === 'boolean') return { sighting, forGood: revision }
+  if (typeof revision === 'boolean') return revision
 
   const pages: PageRecord[] = []
   const missingPages: boolean[] = []
@@ -127,6 +134,20 @@ export async function load(recovery: Recovery, sighting: Sighting): Promise<Load
     missingPages.push(layout)
     return []
   }, revision.layout)
+  return { revision, pages, extents, missingPages }
+}
+
+/**
+ * Reads a revision's records. A manifest on less than a quorum may be of a commit that was never acknowledged, and
+ * whose segments gc took while this store was away: it counts only if they are still there.
+ */
+export async function load(recovery: Recovery, sighting: Sighting): Promise<Loaded | Unusable> {
+  const { context, sources } = recovery
+  const { geometry } = context
+  const { record, holders } = sighting
+  const records = await readRecords(recovery, sighting)
+  if (typeof records === 'boolean') return { sighting, forGood: records }
+  const { revision, pages, extents, missingPages } = records
   if (missingPages.length > 0) return { sighting, forGood: missingPages.includes(true) }
 
   const quorum = manifestQuorum(geometry)

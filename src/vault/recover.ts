@@ -19,11 +19,13 @@ import { MANIFESTS, parseManifestName } from './format/objects.js'
 import { CATALOG_FILE, KEY_FILE, readSettings, type Settings, writeSettings } from './format/settings.js'
 import { type Column, faultsOf, onEach, probeAll, sealStoreList, sound, survey } from './io/columns.js'
 import { type Place, Places } from './io/places.js'
+import { claimsOf, seat } from './io/seating.js'
 import { publishPending } from './publish.js'
 import { type RecoveredFile, recoverFile } from './recover-history.js'
 import type { Recovery, Sighting } from './recover-load.js'
 import { describeFaults, Faults, type StoreReport } from './reports.js'
 import { extentsOf, revisionOf } from './revisions.js'
+import { accountForObjects, countUnexplained, type UnexplainedData } from './unexplained.js'
 
 /** Names that one store may list which are not the owner's, or that it has listed already. */
 const MAX_JUNK = 1_000_000
@@ -43,7 +45,7 @@ export interface RecoverOptions extends CallOptions {
 }
 
 export interface RecoverReport {
-  /** Whether every store is attached and every file is at its newest version. */
+  /** Whether every store is attached, every file is at its newest version, and no segment is unexplained. */
   readonly ok: boolean
   /** In column order. */
   readonly stores: readonly StoreReport[]
@@ -52,6 +54,8 @@ export interface RecoverReport {
   readonly conflicts: readonly string[]
   /** Versions that the stores list but cannot restore. An older version stands in, if `name` is known. */
   readonly unreadable: readonly { readonly name: string | null; readonly version: number }[]
+  /** Segments that no manifest names: files whose manifests are lost, or writes that never finished. gc keeps them. */
+  readonly unexplained: UnexplainedData
 }
 
 /** The settings that the folder has, if any. A folder that is another vault's is refused. */
@@ -72,14 +76,21 @@ function survivingSettings(folder: string, key: Uint8Array, vaultId: string): Se
   throw new TallystickError('ALREADY_EXISTS', `${quote(folder)} holds another vault. Recover into a new folder.`)
 }
 
-/** The vault's shape and the order of its stores, from their markers. */
-function settingsFrom(keys: Keys, places: readonly Place[], identities: readonly Identity[], old?: Settings): Settings {
-  const marked = identities
-    .flatMap((identity, index) =>
-      identity.state === 'online' ? [{ ...identity.marker, saved: at(places, index).saved }] : [],
-    )
-    .sort((a, b) => b.placement - a.placement)
-  const [newest] = marked
+/** The vault's shape and the order of its stores, from their markers and their segments. */
+async function settingsFrom(
+  keys: Keys,
+  places: readonly Place[],
+  identities: readonly Identity[],
+  old: Settings | undefined,
+  signal: AbortSignal | undefined,
+): Promise<Settings> {
+  const placementOf = (identity: Identity): number => (identity.state === 'online' ? identity.marker.placement : -1)
+  // Of two stores that have held one column, the later comes first.
+  const found = identities
+    .map((identity, index) => ({ identity, place: at(places, index) }))
+    .sort((a, b) => placementOf(b.identity) - placementOf(a.identity))
+  const first = found[0]?.identity
+  const newest = first?.state === 'online' ? first.marker : undefined
   if (!newest) {
     const details = identities.flatMap((identity, index) =>
       identity.state === 'online' ? [] : [`${printable(at(places, index).store.location)}: ${identity.detail}`],
@@ -90,15 +101,25 @@ function settingsFrom(keys: Keys, places: readonly Place[], identities: readonly
       `None of these stores belongs to this key's vault. ${details.slice(0, 8).join('; ')}.`,
     )
   }
-  // Stores that did not say which column they hold fill the gaps. Their markers sort that out once they answer.
-  const silent = places
-    .filter((_, index) => !['online', 'foreign'].includes(at(identities, index).state))
-    .map((p) => p.saved)
+  const geometry = geometryOf(newest)
+  const claims = await Promise.all(
+    claimsOf(
+      { keys, geometry },
+      found.map(({ place }) => place.store),
+      found.map(({ identity }) => identity),
+      true,
+      signal,
+    ),
+  )
+  const seated = seat(claims, geometry.columns, () => undefined)
+  // Stores that show no column fill the gaps. Nothing is written to them until their markers or segments sort that out.
+  const silent = found
+    .filter(({ identity }, index) => !seated.includes(index) && !['online', 'foreign'].includes(identity.state))
+    .map(({ place }) => place.saved)
   const given = new Set(places.map(({ saved }) => saved))
-  const stores = Array.from({ length: newest.dataColumns + newest.parityColumns }, (_, column) => {
+  const stores = seated.map((index, column) => {
     const before = old?.stores[column] ?? null
-    const saved = marked.find((marker) => marker.column === column)?.saved
-    if (saved !== undefined) return saved
+    if (index !== undefined) return at(found, index).place.saved
     if (before !== null && !given.has(before)) return before
     return silent.splice(Math.max(0, silent.indexOf(before)), 1)[0] ?? null
   })
@@ -187,7 +208,7 @@ async function discardDamaged(context: Context): Promise<void> {
 
 async function rebuildCatalog(context: Context, { signal, onProgress }: CallOptions): Promise<RecoverReport> {
   const { catalog, geometry } = context
-  const { columns } = await survey(context, 'write', signal)
+  const { columns } = await survey(context, 'mend', signal)
   const faults = new Faults().add(...columns.map(({ fault }) => fault))
   // Manifests prove themselves, so a store whose marker is damaged can still give them.
   for (const column of columns) if (column.state === 'damaged') column.fault = undefined
@@ -211,8 +232,10 @@ async function rebuildCatalog(context: Context, { signal, onProgress }: CallOpti
     onProgress?.({ done: ++done, total: byFile.size, unit: 'files' })
   })
   await discardDamaged(context)
+  const unexplained = countUnexplained(await accountForObjects({ context, columns, signal }, columns))
   const stores = faults.add(...columns.map(({ fault }) => fault)).over(columns)
-  return { ok: faults.list().length + unreadable.length === 0, stores, files, conflicts, unreadable }
+  const ok = faults.list().length + unreadable.length + unexplained.segments === 0
+  return { ok, stores, files, conflicts, unreadable, unexplained }
 }
 
 /** Rebuilds a vault's folder from its key and stores. What is left of the folder and its catalog is kept and merged. */
@@ -231,7 +254,7 @@ export async function recover(path: string, options: RecoverOptions): Promise<Re
     )
     const identities = await probeAll(given, 1, MARKER_GRACE_MS, options.signal)
     const found = {
-      ...settingsFrom(keys, given, identities, old),
+      ...(await settingsFrom(keys, given, identities, old, options.signal)),
       catalog: checkCatalogUrl(options.catalog) ?? old?.catalog,
     }
     await makeVaultFolder(folder)

@@ -1,20 +1,19 @@
+import type { Observation } from '../catalog/health.js'
 import type { FileState } from '../catalog/records.js'
-import { type CallOptions, collect, mapAhead } from '../common/async.js'
+import { type CallOptions, collect, ignore, mapAhead } from '../common/async.js'
 import { at } from '../common/check.js'
-import { MARKER } from '../stores/store.js'
+import { codeOf } from '../common/errors.js'
+import { compactFile, OBSTACLES } from './compact.js'
 import type { Context } from './context.js'
 import { sumOf } from './format/extents.js'
-import { encodeMarker } from './format/marker.js'
-import { MANIFESTS, parseManifestName } from './format/objects.js'
 import { Inspection } from './inspection.js'
-import { type Column, faultsOf } from './io/columns.js'
+import { faultsOf } from './io/columns.js'
+import { withLease } from './lease.js'
+import { mendMarkers } from './mend-markers.js'
 import { selectFiles } from './names.js'
 import { publishPending } from './publish.js'
-import { type ByteRange, Faults, fault, faultFrom, type StoreReport } from './reports.js'
+import { type ByteRange, Faults, type StoreReport } from './reports.js'
 import { type Scrubbed, scrubFile } from './scrub.js'
-
-/** Objects to look through for proof that a store with a damaged marker is this vault's. */
-const MAX_EVIDENCE = 1000
 
 export interface RepairOptions extends CallOptions {
   /** Files or folders. By default, every file. */
@@ -44,37 +43,6 @@ export interface RepairReport {
   readonly bytesMoved: number
 }
 
-/** Whether a place holds one of this vault's manifests, or nothing at all but its marker. */
-async function isOurs({ context, signal }: Inspection, { store }: Column): Promise<boolean> {
-  let seen = 0
-  for await (const { name } of store.list(MANIFESTS, { signal })) {
-    if (parseManifestName(context.keys, name)) return true
-    if (++seen >= MAX_EVIDENCE) return false
-  }
-  for await (const { name } of store.list('', { signal })) if (name !== MARKER || ++seen >= MAX_EVIDENCE) return false
-  return true
-}
-
-async function mendMarker(inspection: Inspection, column: Column): Promise<void> {
-  const { keys, geometry, settings } = inspection.context
-  try {
-    if (!(await isOurs(inspection, column))) {
-      column.fault = fault(
-        column,
-        'unreachable',
-        "its marker is damaged, and nothing on it shows that it is this vault's",
-      )
-      return
-    }
-    const marker = encodeMarker(keys, { ...geometry, column: column.column, placement: settings.placement })
-    await column.store.write(MARKER, marker, { signal: inspection.signal })
-    column.state = 'online'
-    column.fault = undefined
-  } catch (error) {
-    column.fault = faultFrom(column, error)
-  }
-}
-
 /** Reads everything that the files have on the stores, and rewrites what is wrong with its original bytes. */
 export async function repair(context: Context, options: RepairOptions = {}): Promise<RepairReport> {
   // With no names the records of removals are restored too.
@@ -93,14 +61,52 @@ export async function filesWhere(
   return files
 }
 
+/** What repairing one file came to. `file` is the state that `versions` are of. */
+interface Mended {
+  readonly file: FileState
+  readonly versions: readonly Scrubbed[]
+}
+
+/**
+ * A tag covers eight rows and must never be made for other bytes than their original ones. So once one of the rows is
+ * lost, even if no version uses it any more, the only way to good tags is to move the live rows to a new write.
+ */
+async function retag(inspection: Inspection, mended: Mended): Promise<Mended> {
+  const { context, signal } = inspection
+  const { file, versions } = mended
+  if (!versions.some(({ untaggable }) => untaggable) || versions.some(({ lost }) => lost.length > 0)) return mended
+  try {
+    await compactFile(context, file, signal)
+  } catch (error) {
+    if (!OBSTACLES.has(codeOf(error) ?? '')) throw error
+    return mended
+  }
+  return withLease(context, async (lease) => {
+    const [moved = file] = await lease.pin([file.id])
+    const again = await scrubFile(inspection, moved, true, ignore)
+    for (const { revision, verdict } of again) {
+      const before = versions.find((version) => version.revision.stamp === revision.stamp)
+      verdict.found.add(...(before?.verdict.found.list() ?? []))
+    }
+    return { file: moved, versions: again }
+  })
+}
+
+function observationOf(inspection: Inspection, { file, versions }: Mended): Observation {
+  const left = new Faults().add(...versions.flatMap(({ verdict }) => verdict.left.list())).list()
+  return inspection.observe(file, left, left)
+}
+
 export async function repairFiles(
   context: Context,
   selected: readonly { id: string; size: number }[],
   options: CallOptions,
+  handover?: Inspection['handover'],
 ): Promise<RepairReport> {
-  const inspection = await Inspection.begin(context, options)
+  const inspection = await Inspection.begin(context, options, true)
+  inspection.handover = handover
   const found = new Faults().add(...faultsOf(inspection.columns))
-  for (const column of inspection.columns) if (column.state === 'damaged') await mendMarker(inspection, column)
+  await mendMarkers(inspection)
   // After the markers, since a store with a damaged one takes no manifest.
   const left = new Faults().add(...(await publishPending(context, options.signal)))
 
@@ -117,7 +123,10 @@ export async function repairFiles(
     )
     const doomed = states.filter((_, index) => at(results, index).some(({ lost }) => lost.length > 0))
     if (doomed.length > 0) await confirm(doomed)
-    for (const { revision, verdict, lost } of results.flat()) {
+    const mended: Mended[] = []
+    for (const [index, file] of states.entries())
+      mended.push(await retag(inspection, { file, versions: at(results, index) }))
+    for (const { revision, verdict, lost } of mended.flatMap(({ versions }) => versions)) {
       const faults = verdict.left.list()
       found.add(...verdict.found.list())
       left.add(...faults)
@@ -130,15 +139,7 @@ export async function repairFiles(
         lost,
       })
     }
-    const remaining = results.map((versions) =>
-      new Faults().add(...versions.flatMap(({ verdict }) => verdict.left.list())),
-    )
-    await context.catalog.health.recordFiles(
-      states.map((file, index) => ({
-        id: file.id,
-        findings: inspection.findings(file, at(remaining, index).list(), true),
-      })),
-    )
+    await context.catalog.health.recordFiles(mended.map((file) => observationOf(inspection, file)))
   })
 
   left.add(...faultsOf(inspection.columns))

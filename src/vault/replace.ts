@@ -1,4 +1,5 @@
 import { type CallOptions, forEachAhead } from '../common/async.js'
+import { at } from '../common/check.js'
 import { codeOf, TallystickError, throwIfAborted } from '../common/errors.js'
 import { printable } from '../common/text.js'
 import { readObject } from '../stores/objects.js'
@@ -9,10 +10,13 @@ import { MAX_SEGMENT_ROWS, objectBytes } from './format/geometry.js'
 import { encodeMarker } from './format/marker.js'
 import { MANIFESTS } from './format/objects.js'
 import { writeSettings } from './format/settings.js'
+import type { Inspection } from './inspection.js'
 import { type Column, placesOf, type Survey, sealStoreList, survey } from './io/columns.js'
 import type { Place } from './io/places.js'
+import { type Claim, claimsOf, heldColumn, markedColumn } from './io/seating.js'
 import { referencedObjects } from './references.js'
 import { filesWhere, type RepairReport, repairFiles } from './repair.js'
+import { compareObject } from './scrub-objects.js'
 
 /** A column by its number, its store's location as reports show it, or that location as it was given. */
 async function findColumn(
@@ -36,18 +40,30 @@ async function isOriginal(place: Place): Promise<boolean> {
   return identity.state === 'online' && identity.marker.placement === 0
 }
 
-/** Copies what the old store still has, unchecked, so that rows which need it are not lost in the move. */
-async function copyObjects(context: Context, from: Store, to: Store, signal: AbortSignal | undefined): Promise<void> {
+/**
+ * Copies what the old store still has, without judging it, so that rows which need it are not lost in the move. False if
+ * the new store did not keep some copy as it was given.
+ */
+async function copyObjects(
+  context: Context,
+  from: Store,
+  to: Column,
+  signal: AbortSignal | undefined,
+): Promise<boolean> {
   let reachable = true
+  let faithful = true
   const copy = async (name: string): Promise<void> => {
-    if (!reachable || (await to.read(name, 0, new Uint8Array(), { signal })) !== undefined) return
+    if (!reachable || (await to.store.read(name, 0, new Uint8Array(), { signal })) !== undefined) return
     const bytes = await readObject(from, name, objectBytes(MAX_SEGMENT_ROWS), { signal }).catch((error) => {
       throwIfAborted(signal)
       reachable &&= codeOf(error) === 'STORE_FAULT'
     })
-    if (bytes) await to.write(name, bytes, { signal })
+    if (!bytes) return
+    await to.store.write(name, bytes, { signal })
+    if (await compareObject(to, name, bytes, signal)) faithful = false
   }
-  const names = [...(await referencedObjects(context, signal))]
+  const { names: unexplained } = await context.catalog.unexplained.read()
+  const names = [...(await referencedObjects(context, signal)), ...unexplained]
   // Manifests go last: `recover` takes a store that has one to have its segments too.
   for (const manifests of [false, true]) {
     await forEachAhead(
@@ -56,34 +72,55 @@ async function copyObjects(context: Context, from: Store, to: Store, signal: Abo
       copy,
     )
   }
+  return faithful
 }
 
-/** Marks the new place, fills it from the old, and makes it the column's. */
+/**
+ * Throws unless a place may be given this column. It may if it is empty or already holds the column. It also may if it
+ * holds a copy of another column that a later store has taken over, since repair overwrites no only copy.
+ */
+function checkFree({ columns }: Survey, old: Column, { store }: Place, claim: Claim): void {
+  const { identity } = claim
+  const other = heldColumn(claim) ?? markedColumn(claim)
+  if (other === old.column || (other === undefined && identity.state === 'unmarked')) return
+  const samePlace = store.location === old.location
+  // Its marker is right and its objects are another column's, or its marker is damaged and it holds nothing of use.
+  if (samePlace && (markedColumn(claim) === old.column || (other === undefined && identity.state === 'damaged'))) return
+  if (other === undefined) throw cannotClaim(store.location, identity)
+  const holder = columns[other]?.claim.identity
+  const placement = identity.state === 'online' ? identity.marker.placement : -1
+  if (holder?.state === 'online' && holder.marker.column === other && holder.marker.placement > placement) return
+  throw cannotClaim(store.location, { state: 'foreign', detail: `it is already column ${other}` })
+}
+
+/** Marks the new place, fills it from the old, and makes it the column's. Says whether it holds unchecked copies. */
 async function moveColumn(
   context: Context,
   stores: Survey,
   old: Column,
   next: Place,
   signal?: AbortSignal,
-): Promise<void> {
+): Promise<boolean> {
   const { column } = old
   const placement = stores.placement + 1
   const samePlace = next.store.location === old.location
-  const identity = await next.probe()
-  const ours = identity.state === 'online' && identity.marker.column === column
-  if (!ours && identity.state !== 'unmarked' && !(identity.state === 'damaged' && samePlace)) {
-    throw cannotClaim(next.store.location, identity)
-  }
+  const claim = await at(claimsOf(context, [next.store], [await next.probe()], true, signal), 0)
+  checkFree(stores, old, next, claim)
   // A store that comes back gets a new marker too, so that `recover` prefers it to the one that stood in for it.
-  if (!ours || !samePlace) {
+  if (markedColumn(claim) !== column || !samePlace) {
     await writeMarker(next.store, encodeMarker(context.keys, { ...context.geometry, column, placement }))
   }
-  if (!samePlace && old.state !== 'unreachable' && old.state !== 'foreign') {
-    await copyObjects(context, old.store, next.store, signal)
-  }
+  const successor = { ...old, store: next.store, location: next.store.location }
+  const copied =
+    !samePlace &&
+    old.state !== 'unreachable' &&
+    old.state !== 'foreign' &&
+    (await copyObjects(context, old.store, successor, signal))
   const saved = stores.columns.map((each) => (each === old ? next.saved : each.saved))
   await context.catalog.place(placement, sealStoreList(context, placement, saved), column)
   context.settings = { ...context.settings, placement, stores: saved }
+  // A store that held segments of its own answers for them.
+  return copied && claim.holding === 'nothing'
 }
 
 /**
@@ -99,11 +136,11 @@ export async function replace(
   const { signal } = options
   const places = placesOf(context)
   const next = await places.open(places.save(store))
-  const stores = await survey(context, 'write', signal)
+  const stores = await survey(context, 'mend', signal)
   const current = stores.columns.find(({ location }) => location === next.store.location)
   // After an interruption the old store may be off the list, and the new one on it.
-  const column =
-    (await findColumn(context, stores.columns, old)) ?? (current && !(await isOriginal(next)) ? current : undefined)
+  const listed = await findColumn(context, stores.columns, old)
+  const column = listed ?? (current && !(await isOriginal(next)) ? current : undefined)
   if (!column) {
     const message = 'The store to replace is not one of this vault\'s. "tallystick status" lists them, by column.'
     throw new TallystickError('NOT_FOUND', message)
@@ -116,7 +153,11 @@ export async function replace(
     filesWhere(context, ({ revisions }) => revisions.some(({ incomplete }) => incomplete.includes(column.column)))
 
   const resuming = column.saved === next.saved && !column.fault && (await lacking()).length > 0
-  if (!resuming) await moveColumn(context, stores, column, next, signal)
+  const copied = !resuming && (await moveColumn(context, stores, column, next, signal))
   await writeSettings(context.folder, context.settings)
-  return repairFiles(context, await lacking(), options)
+  const handover: Inspection['handover'] = copied || (resuming && !listed) ? { column: column.column } : undefined
+  const report = await repairFiles(context, await lacking(), options, handover)
+  if (!copied || !handover?.damage) return report
+  const blamed = { ...handover.damage, location: column.location }
+  return { ...report, repaired: report.repaired.map((store) => (store.column === column.column ? blamed : store)) }
 }

@@ -1,3 +1,4 @@
+import type { Finding } from '../catalog/records.js'
 import { codeOf, messageOf } from '../common/errors.js'
 import { printable } from '../common/text.js'
 
@@ -29,6 +30,8 @@ interface Place {
   readonly location: string
 }
 
+export const EARLIER_DAMAGE = 'damage was seen on it earlier, and has not been repaired'
+
 const SEVERITY: readonly StoreStatus[] = ['ok', 'unreachable', 'missing', 'corrupt']
 
 export function fileInfo(name: string, size: number, { version, stamp }: { version: number; stamp: number }): FileInfo {
@@ -53,6 +56,11 @@ export function faultFrom(place: Place, error: unknown): StoreReport {
 /** Whether a store answered and was wrong, which repair can mend. */
 export function isDamaged(report: StoreReport): report is StoreReport & { status: 'corrupt' | 'missing' } {
   return report.status === 'corrupt' || report.status === 'missing'
+}
+
+/** What the catalog keeps of some faults. */
+export function findingsOf(reports: readonly StoreReport[]): Finding[] {
+  return reports.filter(isDamaged).map(({ column, status }) => ({ column, status }))
 }
 
 export function countUnreachable(reports: readonly StoreReport[]): number {

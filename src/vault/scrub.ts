@@ -10,7 +10,8 @@ import type { Inspection } from './inspection.js'
 import { addLostRows } from './io/row-reader.js'
 import type { ByteRange } from './reports.js'
 import { pageLoader, revisionOf } from './revisions.js'
-import { scrubKeyObjects, scrubObject, scrubSegment, Verdict } from './scrub-objects.js'
+import { scrubKeyObjects, scrubObject, Verdict } from './scrub-objects.js'
+import { scrubSegment } from './scrub-segment.js'
 
 /** Segments up to this size are not counted among the large ones in memory. */
 const SMALL_SEGMENT_BLOCKS = 128
@@ -20,6 +21,8 @@ export interface Scrubbed {
   readonly revision: Revision
   readonly verdict: Verdict
   readonly lost: readonly ByteRange[]
+  /** Whether it is public and lies in a segment that has lost a row, whose tags can therefore not be made again. */
+  readonly untaggable: boolean
 }
 
 interface Plan {
@@ -104,10 +107,12 @@ export async function scrubFile(
   for (const { record, revision, pieces, pages } of plans) {
     const verdict = new Verdict()
     const lost: ByteRange[] = []
+    let untaggable = false
     for (const piece of pieces) {
       const work = segments.get(segmentName(piece.segment))
       if (work?.verdict) verdict.merge(work.verdict)
       const done = work?.done?.subarray(piece.row - piece.segment.firstRow)
+      untaggable ||= revision.public && done !== undefined
       if (done) addLostRows(lost, piece, piece.offset, context.geometry.rowBytes, done)
     }
     if (revision.public) verdict.merge(await scrubKeyObjects(inspection, mend))
@@ -120,7 +125,7 @@ export async function scrubFile(
     })
     const whole = record.incomplete.filter((column) => !verdict.left.get(column) && !columns[column]?.fault)
     if (whole.length > 0) await context.catalog.history.settle(record, { published: false, lacking: [], whole })
-    results.push({ revision, verdict, lost })
+    results.push({ revision, verdict, lost, untaggable })
   }
   return results
 }

@@ -1,3 +1,4 @@
+import type { RevisionRecord } from '../catalog/records.js'
 import type { TokenRecord } from '../catalog/tokens.js'
 import { forEachAhead, ignore } from '../common/async.js'
 import { at } from '../common/check.js'
@@ -9,26 +10,32 @@ import type { SampledObject, StoreAnswer, StoreChallenge } from '../stores/store
 import type { Context } from './context.js'
 import type { Extent } from './format/extents.js'
 import { objectBytes, segmentAt } from './format/geometry.js'
+import { flatten } from './format/layout.js'
 import type { Revision } from './format/manifest.js'
-import { segmentName } from './format/objects.js'
+import { manifestName, pageName, segmentName } from './format/objects.js'
 import type { Inspection } from './inspection.js'
 import { codingOf } from './io/coding.js'
 import type { Column } from './io/columns.js'
 import { Fetcher } from './io/fetch.js'
 import { Fingerprints } from './io/fingerprints.js'
 import { Faults, fault, isDamaged } from './reports.js'
+import { pageLoader, revisionOf } from './revisions.js'
 import { freshTokens, openTokens } from './tokens.js'
 
 /** A set is renewed while this many rounds are left, so that audits go on if the fingerprints are out of reach. */
 const RESERVE_ROUNDS = 4
 /** Other auditors may use up a new set before this one gets a round of it. */
 const MAX_RENEWALS = 3
+const PAGES_PER_ROUND = 8
 
 /** One revision under spot checks, and what they have found so far. */
 export interface Subject {
   readonly revision: Revision
   /** In the order of their slots. */
   readonly extents: readonly Extent[]
+  /** What `recover` needs. A challenge names these with no samples, so a store must have them at their sizes. */
+  readonly manifest: SampledObject | undefined
+  readonly pages: readonly SampledObject[]
   readonly faults: Faults
   /** The distinct rows of each round, added up. */
   sampledRows: number
@@ -46,9 +53,26 @@ interface Round {
   readonly masks: readonly Mask[]
 }
 
-export function subjectOf(revision: Revision, extents: readonly Extent[]): Subject {
-  const bySlot = extents.toSorted((a, b) => a.slot - b.slot)
-  return { revision, extents: bySlot, faults: new Faults(), sampledRows: 0, collusion: false, tokenless: false }
+export async function subjectOf(context: Context, record: RevisionRecord): Promise<Subject> {
+  const revision = revisionOf(context, record)
+  const pages: SampledObject[] = []
+  const load = pageLoader(context, (id, sealed) =>
+    pages.push({ name: pageName(id), bytes: sealed.length, samples: [] }),
+  )
+  const extents = (await flatten(load, revision.layout)).sort((a, b) => a.slot - b.slot)
+  // An unpublished manifest may be on its way, so its absence is no store's fault.
+  const manifest = record.published
+    ? { name: manifestName(context.keys, record), bytes: record.manifest.length, samples: [] }
+    : undefined
+  const findings = { faults: new Faults(), sampledRows: 0, collusion: false, tokenless: false }
+  return { revision, extents, manifest, pages, ...findings }
+}
+
+/** The records that a round asks for besides its blocks: the manifest, and the next few pages. */
+function recordsOf({ manifest, pages }: Subject, round: number): SampledObject[] {
+  const count = Math.min(PAGES_PER_ROUND, pages.length)
+  const some = Array.from({ length: count }, (_, index) => at(pages, (round * count + index) % pages.length))
+  return manifest ? [manifest, ...some] : some
 }
 
 function extentAt(bySlot: readonly Extent[], slot: number): Extent | undefined {
@@ -83,7 +107,8 @@ function planRound(context: Context, subject: Subject, tokens: TokenRecord): Rou
     masks.push({ key, row, version: 0, position: index + 1 })
   }
   for (const { samples } of objects.values()) samples.sort((a, b) => a.block - b.block)
-  return { subject, set, index: tokens.spent, challenge: { alpha, objects: [...objects.values()] }, masks }
+  const challenge = { alpha, objects: [...objects.values(), ...recordsOf(subject, tokens.spent)] }
+  return { subject, set, index: tokens.spent, challenge, masks }
 }
 
 async function renewTokens(inspection: Inspection, subject: Subject): Promise<boolean> {
@@ -158,7 +183,8 @@ export async function spotCheck(inspection: Inspection, subjects: readonly Subje
     for (const column of faulty.map((number) => at(columns, number))) {
       const answer = answers[column.column]
       if (answer === undefined) subject.faults.add(column.fault)
-      else if (answer === 'missing') subject.faults.add(fault(column, answer, 'it lacks a sampled object'))
+      else if (answer === 'missing')
+        subject.faults.add(fault(column, answer, 'it lacks a sampled segment or its manifest'))
       else if (answer === 'corrupt')
         subject.faults.add(fault(column, answer, 'an object is unreadable or the wrong size'))
       else subject.faults.add(fault(column, 'corrupt', 'its response does not match the token'))

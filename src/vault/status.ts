@@ -2,7 +2,7 @@ import type { CallOptions } from '../common/async.js'
 import { at } from '../common/check.js'
 import type { Context } from './context.js'
 import { survey } from './io/columns.js'
-import { Faults, fault, type StoreReport } from './reports.js'
+import { EARLIER_DAMAGE, Faults, fault, type StoreReport } from './reports.js'
 
 /** A store now, and its record over all audits. Times are ISO 8601, or `null` for never. */
 export interface StoreHealth extends StoreReport {
@@ -22,12 +22,15 @@ export interface VaultStatus {
   readonly files: number
   /** The sum of the newest versions' sizes. */
   readonly size: number
-  /** Files that a store missed a write of, that an audit found damage in, or whose manifest is on too few stores. */
+  /** Files that a store missed a write of, in which some call has seen damage, or whose manifest is on too few stores. */
   readonly filesToRepair: number
   readonly filesNeverAudited: number
   /** The last audit of the file that has waited longest, among those that have had one. */
   readonly oldestAuditAt: string | null
 }
+
+/** How far a database's clock may be ahead of this machine's. */
+const CLOCK_SLACK_MS = 600_000
 
 function timeOf(ms: number | undefined): string | null {
   return ms && ms < Infinity ? new Date(ms).toISOString() : null
@@ -47,14 +50,15 @@ export async function status(context: Context, options: CallOptions = {}): Promi
     }
     const missed = file.revisions.flatMap(({ incomplete }) => incomplete)
     const known = [
-      ...file.findings.map(({ column, status }) => fault(at(columns, column), status, 'an audit found damage')),
+      ...file.findings.map(({ column, status }) => fault(at(columns, column), status, EARLIER_DAMAGE)),
       ...missed.map((column) => fault(at(columns, column), 'missing', 'it missed a write')),
     ]
     faults.add(...known.filter(({ column }) => !at(columns, column).fault))
     totals.files++
     totals.size += file.size
     if (known.length > 0 || unpublished) totals.filesToRepair++
-    if (file.auditedAt === 0) totals.filesNeverAudited++
+    // An audit in the future was timed by a wrong clock, and proves nothing about how recent it is.
+    if (file.auditedAt === 0 || file.auditedAt > Date.now() + CLOCK_SLACK_MS) totals.filesNeverAudited++
     else oldestAudit = Math.min(oldestAudit, file.auditedAt)
   }
 

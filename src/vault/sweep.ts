@@ -1,3 +1,4 @@
+import type { Unaccounted } from '../catalog/unexplained.js'
 import { forEachAhead } from '../common/async.js'
 import { TallystickError } from '../common/errors.js'
 import { plural } from '../common/text.js'
@@ -19,14 +20,14 @@ export interface Swept {
   bytesFreed: number
 }
 
-interface Sweep {
+export interface Sweep {
   readonly context: Context
   readonly columns: readonly Column[]
   readonly signal: AbortSignal | undefined
 }
 
 /** The objects in some folders of a store that are not among `used`. `complete` is false if there were too many. */
-async function listUnused(
+export async function listUnused(
   { store }: Column,
   folders: readonly string[],
   used: ReadonlySet<string>,
@@ -44,7 +45,11 @@ async function listUnused(
 }
 
 /** The manifests under `prefix` that are not among `used`, by name. */
-async function listManifests(sweep: Sweep, prefix: string, used: ReadonlySet<string>): Promise<Map<string, Sighting>> {
+export async function listManifests(
+  sweep: Sweep,
+  prefix: string,
+  used: ReadonlySet<string>,
+): Promise<Map<string, Sighting>> {
   const sightings = new Map<string, Sighting>()
   await onEach(sweep.columns, async (column) => {
     const { objects, complete } = await listUnused(column, [prefix], used, sweep.signal)
@@ -101,26 +106,28 @@ export async function checkFileIsCurrent(sweep: Sweep, file: string): Promise<vo
 /**
  * Deletes what nothing refers to. The order makes this safe beside writers: an object that is listed was begun under a
  * lease; if the lease is gone when the leases are read, its write has committed or never will; and the references are
- * read last.
+ * read last. Gives each store's copies of the objects that were `spared`.
  */
 export async function sweepStores(
   { context, columns, signal }: Sweep,
   swept: Swept,
+  spared: Unaccounted,
   hopeless: ReadonlySet<string> = new Set(),
-): Promise<void> {
+): Promise<StoredObject[]> {
   const { catalog, keys } = context
   await catalog.history.prune()
   const usedBefore = await referencedObjects(context, signal)
   const pages = await catalog.pageIds()
   const unused = new Map<Column, StoredObject[]>()
   await onEach(columns, async (column) => {
+    if (spared.unlisted.includes(column.column)) return
     unused.set(column, (await listUnused(column, [MANIFESTS, ...WRITE_FOLDERS], usedBefore, signal)).objects)
   })
   const running = await catalog.leases.runningWrites()
   const used = await referencedObjects(context, signal)
 
   const isGarbage = async (name: string): Promise<boolean> => {
-    if (used.has(name)) return false
+    if (used.has(name) || spared.names.has(name)) return false
     const write = writeOf(name)
     if (write !== undefined) return !running.has(write)
     const manifest = parseManifestName(keys, name)
@@ -143,4 +150,5 @@ export async function sweepStores(
   await deleteGarbage(false)
   await onEach(columns, ({ store }) => removeHalfWritten(store, { signal }))
   await catalog.deletePages(pages.filter((id) => !used.has(pageName(id))))
+  return [...unused.values()].flat().filter(({ name }) => spared.names.has(name))
 }

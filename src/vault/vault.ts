@@ -11,7 +11,7 @@ import type { WriteResult } from './change.js'
 import { type Context, closeContext, openContext } from './context.js'
 import { type CreateOptions, createVault, type OpenOptions } from './create.js'
 import { append, cut, type EditOptions, insert, update, zero } from './edit.js'
-import { type GcReport, gc } from './gc.js'
+import { type GcOptions, type GcReport, gc } from './gc.js'
 import { placesOf } from './io/columns.js'
 import { list } from './names.js'
 import { type PutOptions, put, type RemoveResult, remove } from './put.js'
@@ -180,7 +180,7 @@ export class Vault {
   }
 
   /** Frees what no retained version needs, and compacts files. */
-  gc(options?: CallOptions): Promise<GcReport> {
+  gc(options?: GcOptions): Promise<GcReport> {
     return this.#call(options, gc)
   }
 

@@ -1,15 +1,19 @@
 import { setTimeout as sleep } from 'node:timers/promises'
+import type { Due } from '../catalog/leases.js'
 import { ignore } from '../common/async.js'
 import { type AuditReport, auditFiles } from './audit.js'
 import type { Context } from './context.js'
+import { survey } from './io/columns.js'
 import { Lease } from './lease.js'
 import { type RepairReport, repairFiles } from './repair.js'
-import { isDamaged } from './reports.js'
+import { isDamaged, type StoreReport } from './reports.js'
 
 /** Files that a watcher takes at a time. Few, so that several watchers share even a small vault. */
 const CLAIM_FILES = 8
 const IDLE_MS = { min: 100, max: 5000 }
 const AFTER_ERROR_MS = 2000
+/** An idle watcher looks for known damage, and for stores that have come back, at least this often. */
+const MAX_LOOK_MS = 60_000
 
 export interface WatchOptions {
   /** How long a file may go unaudited. */
@@ -24,49 +28,143 @@ export interface WatchOptions {
   readonly onError: (error: unknown) => void
 }
 
-/** Audits, and perhaps repairs, the files that have waited longest. False if none is due. */
-async function checkDueFiles(context: Context, lease: Lease, ageMs: number, options: WatchOptions): Promise<boolean> {
-  const { full, signal } = options
-  const ids = await context.catalog.leases.claim(lease.id, ageMs, CLAIM_FILES)
-  if (ids.length === 0) return false
-  const report = await auditFiles(
-    context,
-    ids.map((id) => ({ id, size: 0 })),
-    { full, signal },
-  )
-  options.onAudit(report)
+/** Goes through the files that are due, and remembers those that must wait for a store that is down. */
+class Watcher {
+  readonly #context: Context
+  readonly #options: WatchOptions
+  /** Times here are from the monotonic clock, which nobody can set. */
+  readonly #started = performance.now()
+  /**
+   * The last file taken. A file that some store did not answer for stays due, so it is this that keeps the watcher from
+   * taking it again and again.
+   */
+  #after: Due | undefined
+  #rewoundAt = this.#started
+  #probedAt = this.#started
+  /** The columns that did not answer since the last rewind. */
+  readonly #silent = new Set<number>()
+  #backoffMs = 0
+  /** The last file taken for its known damage, or `undefined` between searches for such files. */
+  #healingAfter: string | undefined = ''
+  #searchedAt = this.#started
+  /** Files that a repair since the last rewind has left damaged. */
+  readonly #unhealed = new Set<string>()
 
-  const damaged = new Set(
-    report.files.filter(({ faults }) => faults.some(isDamaged)).map(({ name }) => context.keys.fileId(name)),
-  )
-  // Damage that an earlier audit found counts too, though this sample may have missed it.
-  for (const id of ids) if ((await context.catalog.file(id))?.findings.length) damaged.add(id)
-  if (options.repair && (damaged.size > 0 || report.stores.some(isDamaged))) {
-    options.onRepair(
-      await repairFiles(
-        context,
-        [...damaged].map((id) => ({ id, size: 0 })),
-        { signal },
-      ),
-    )
+  constructor(context: Context, options: WatchOptions) {
+    this.#context = context
+    this.#options = options
   }
-  return true
+
+  /** Audits, and perhaps repairs, the files that have waited longest. False if none is due. */
+  async auditDue(lease: Lease): Promise<boolean> {
+    const context = this.#context
+    const { everyMs, once, full, signal } = this.#options
+    // A single pass must not come back to the files that it has done.
+    const ageMs = once ? everyMs + performance.now() - this.#started : everyMs
+    const due = await context.catalog.leases.claim(lease.id, ageMs, CLAIM_FILES, this.#after)
+    if (due.length === 0) return false
+    const ids = due.map(({ id }) => id)
+    const report = await auditFiles(context, sized(ids), { full, signal })
+    this.#after = due.at(-1)
+    this.#noteSilent(report.stores)
+    this.#options.onAudit(report)
+    if (this.#options.repair && report.stores.some(isDamaged)) await this.#heal(ids, true)
+    return true
+  }
+
+  /** Repairs files in which a read, an edit or another audit has seen damage, due or not. False if there are no more. */
+  async healKnown(lease: Lease): Promise<boolean> {
+    if (!this.#options.repair || this.#healingAfter === undefined) return false
+    const ids = await this.#context.catalog.leases.claimDamaged(lease.id, CLAIM_FILES, this.#healingAfter)
+    this.#healingAfter = ids.at(-1)
+    this.#searchedAt = performance.now()
+    await this.#heal(
+      ids.filter((id) => !this.#unhealed.has(id)),
+      false,
+    )
+    return ids.length > 0
+  }
+
+  /** Called when nothing is due. Goes back to the files that were passed over, if there is a point in that. */
+  async idle(): Promise<void> {
+    const { everyMs, signal } = this.#options
+    const now = performance.now()
+    const lookMs = Math.min(MAX_LOOK_MS, everyMs / 10)
+    if (now - this.#searchedAt >= lookMs) this.#healingAfter = ''
+    if (this.#silent.size === 0) {
+      this.#after = undefined
+      this.#backoffMs = 0
+    }
+    if (now - this.#rewoundAt < everyMs) {
+      if (this.#silent.size === 0 || now - this.#probedAt < Math.max(lookMs, this.#backoffMs)) return
+      this.#probedAt = now
+      const { columns } = await survey(this.#context, 'write', signal)
+      if (!columns.some(({ column, fault }) => this.#silent.has(column) && fault?.status !== 'unreachable')) return
+      // A store may show its marker and answer nothing else, so each such try doubles the wait for the next.
+      this.#backoffMs = 2 * Math.max(lookMs, this.#backoffMs)
+    }
+    this.#after = undefined
+    this.#rewoundAt = now
+    this.#silent.clear()
+    this.#unhealed.clear()
+    this.#healingAfter = ''
+  }
+
+  /** `markers` asks for a repair even if no file needs one. */
+  async #heal(ids: readonly string[], markers: boolean): Promise<void> {
+    const context = this.#context
+    const { signal } = this.#options
+    const damaged = await this.#damagedColumns(ids)
+    if (damaged.size === 0 && !markers) return
+    // There is no point in reading a whole file for the sake of a store that is down.
+    const down = (await survey(context, 'write', signal)).columns.filter(({ fault }) => fault?.status === 'unreachable')
+    for (const { column } of down) this.#silent.add(column)
+    const isUp = (column: number): boolean => !down.some((each) => each.column === column)
+    const healable = [...damaged].filter(([, columns]) => columns.some(isUp)).map(([id]) => id)
+    if (healable.length === 0 && !markers) return
+    for (const id of healable) this.#unhealed.add(id)
+    const report = await repairFiles(context, sized(healable), { signal })
+    const left = await this.#damagedColumns(healable)
+    for (const id of healable) if (!left.has(id)) this.#unhealed.delete(id)
+    this.#noteSilent(report.stores)
+    this.#options.onRepair(report)
+  }
+
+  /** The columns that each file is known to be damaged on, for the files that have any. */
+  async #damagedColumns(ids: readonly string[]): Promise<Map<string, number[]>> {
+    const damaged = new Map<string, number[]>()
+    for (const id of ids) {
+      const { findings = [], revisions = [] } = (await this.#context.catalog.file(id)) ?? {}
+      const columns = [...findings.map(({ column }) => column), ...revisions.flatMap(({ incomplete }) => incomplete)]
+      if (columns.length > 0) damaged.set(id, columns)
+    }
+    return damaged
+  }
+
+  #noteSilent(stores: readonly StoreReport[]): void {
+    for (const { column, status } of stores) if (status === 'unreachable') this.#silent.add(column)
+  }
+}
+
+/** Progress is not reported here, so sizes do not matter. */
+function sized(ids: readonly string[]): { id: string; size: number }[] {
+  return ids.map((id) => ({ id, size: 0 }))
 }
 
 /** Keeps every file audited until the signal aborts. Watchers on one catalog take different files. */
 export async function watch(context: Context, options: WatchOptions): Promise<void> {
   const { everyMs, once, signal } = options
-  const started = Date.now()
+  const watcher = new Watcher(context, options)
   const pause = (ms: number): Promise<void> => sleep(ms, undefined, { signal }).catch(ignore)
   while (!signal.aborted) {
     const lease = new Lease(context)
     try {
-      // A single pass must not come back to the files that it has done.
-      const worked = await checkDueFiles(context, lease, once ? everyMs + Date.now() - started : everyMs, options)
+      const worked = (await watcher.auditDue(lease)) || (await watcher.healKnown(lease))
       await lease.end()
       if (worked) continue
       if (once) return
       await pause(Math.min(IDLE_MS.max, Math.max(IDLE_MS.min, everyMs / 10)))
+      await watcher.idle()
     } catch (error) {
       if (signal.aborted || once) {
         await lease.end()

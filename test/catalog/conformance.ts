@@ -180,18 +180,50 @@ export function describeCatalog(kind, locate, dispose = async () => {}) {
       ])
     })
 
+    const idsOf = async (claiming) => (await claiming).map(({ id }) => id)
+
+    test('no time that a wrong clock left behind keeps a file from a watcher', async () => {
+      const { one } = await connect()
+      for (const id of ['a', 'b', 'c']) await commit(one, id)
+      await one.leases.claim('dead', 0, 1)
+      await execute(one, 'UPDATE leases SET expires_at = expires_at + 86400000')
+      await execute(one, `UPDATE files SET audited_at = ${Date.now() + 86_400_000} WHERE id = 'b'`)
+      // An age of a century stands for a clock that says 1970.
+      expect(await idsOf(one.leases.claim('live', 100 * 365 * 86_400_000, 9))).toEqual(['a', 'b', 'c'])
+    })
+
+    test('findings of several calls add up, and each stays until its column is cleared', async () => {
+      const { one, two } = await connect()
+      for (const id of ['a', 'b']) await commit(one, id)
+      await one.health.recordFiles([{ id: 'b', findings: [{ column: 1, status: 'corrupt' }], audited: false }])
+      await two.health.recordFiles([{ id: 'b', findings: [{ column: 2, status: 'missing' }], audited: false }])
+      await two.health.recordFiles([{ id: 'b', findings: [], cleared: [2], audited: false }])
+      expect(await one.file('b')).toMatchObject({ auditedAt: 0, findings: [{ column: 1, status: 'corrupt' }] })
+      expect(await one.health.knowsOfDamage()).toBe(true)
+      expect(await one.leases.claimDamaged('first', 8, '')).toEqual(['b'])
+      expect(await two.leases.claimDamaged('second', 8, '')).toEqual([])
+    })
+
+    test('keeps what recover could not account for, in tables that it makes when it needs them', async () => {
+      const { one, two } = await connect()
+      expect(await one.unexplained.read()).toEqual({ names: new Set(), unlisted: [] })
+      await one.unexplained.change({ add: ['x', 'y'], unlisted: [3, 4] })
+      await two.unexplained.change({ add: ['y'], remove: ['x'], listed: [3] })
+      expect(await one.unexplained.read()).toEqual({ names: new Set(['y']), unlisted: [4] })
+    })
+
     test("watchers take different files, longest unchecked first, and a dead one's are taken again", async () => {
       const { one, two } = await connect()
       for (const id of ['a', 'b', 'c', 'd']) await commit(one, id)
-      await one.health.recordFiles([{ id: 'd', findings: [{ column: 11, status: 'missing' }] }])
+      await one.health.recordFiles([{ id: 'd', findings: [{ column: 11, status: 'missing' }], audited: true }])
       await execute(
         one,
         "UPDATE files SET audited_at = CASE id WHEN 'a' THEN 30 WHEN 'b' THEN 10 WHEN 'c' THEN 20 ELSE audited_at END",
       )
-      expect(await one.leases.claim('first', 3_600_000, 2)).toEqual(['b', 'c'])
-      expect(await two.leases.claim('second', 3_600_000, 2)).toEqual(['a'])
+      expect(await idsOf(one.leases.claim('first', 3_600_000, 2))).toEqual(['b', 'c'])
+      expect(await idsOf(two.leases.claim('second', 3_600_000, 2))).toEqual(['a'])
       await execute(one, "UPDATE leases SET expires_at = 1 WHERE id = 'first'")
-      expect(await two.leases.claim('third', 3_600_000, 9)).toEqual(['b', 'c'])
+      expect(await idsOf(two.leases.claim('third', 3_600_000, 9))).toEqual(['b', 'c'])
       expect((await two.file('d')).findings).toEqual([{ column: 11, status: 'missing' }])
     })
 

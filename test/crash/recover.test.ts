@@ -44,7 +44,7 @@ async function withAbandonedCommit() {
   for (const store of stores) store.comeBack()
   stores[5].goOffline()
   const { vault } = await recovered(made)
-  expect((await vault.gc()).objectsRemoved).toBeGreaterThan(0)
+  expect((await vault.gc({ dropUnexplained: true })).objectsRemoved).toBeGreaterThan(0)
   stores[5].comeBack()
   return { ...made, vault }
 }

@@ -130,7 +130,6 @@ describe('audits', () => {
   test.each([
     ['fingerprints', 'segments/', 'corrupt', (bytes) => bytes.fill(7, bytes.length - 30, bytes.length - 20)],
     ['a manifest', 'manifests/', 'corrupt', (bytes) => bytes.fill(7, 30, 40)],
-    ['a lost manifest', 'manifests/', 'missing', () => undefined],
   ])(
     'only a full one checks %s, and a later spot check does not forget what it found',
     async (_, prefix, status, change) => {
@@ -144,6 +143,20 @@ describe('audits', () => {
       await expectUnchanged(stores, original)
     },
   )
+
+  test.each([
+    ['lost', 'missing', () => undefined],
+    ['cut short', 'corrupt', (bytes) => bytes.subarray(1)],
+  ])('notice a manifest that is %s, also that of an empty file', async (_, status, change) => {
+    const { vault, stores } = await filled()
+    await vault.put('empty', new Uint8Array())
+    const original = await snapshot(stores)
+    await stores[4].tamper('manifests/', change)
+    expect((await vault.audit()).files).toMatchObject([0, 1].map(() => ({ faults: [{ column: 4, status }] })))
+    expect(await vault.status()).toMatchObject({ ok: false, filesToRepair: 2 })
+    expect((await vault.repair()).ok).toBe(true)
+    await expectUnchanged(stores, original)
+  })
 
   test('never run out of tokens or repeat a challenge, even with k stores down', async () => {
     const { folder, stores } = await filled(3)

@@ -137,7 +137,8 @@ describe('edits', () => {
     stores[1].goOffline()
     expect((await vault.update('f', 4 * row + 9000, Uint8Array.of(1))).degraded).toBe(true)
     expectBytes(await vault.get('f'), splice(data, 4 * row + 9000, 1, Uint8Array.of(1)))
-    expect(named(await vault.audit())).toEqual([1])
+    // The bad block is in no version any more, but its store is named until a repair has put it right.
+    expect(named(await vault.audit())).toEqual([0, 1])
   })
 
   test('replace rows that are lost, and the file is whole again', async () => {

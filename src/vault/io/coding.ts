@@ -8,10 +8,13 @@ export interface Coding {
   readonly codec: RowCodec
 }
 
-const codings = new WeakMap<Context, Coding>()
+/** What it takes to seal and open a vault's rows. */
+export type Coded = Pick<Context, 'keys' | 'geometry'>
+
+const codings = new WeakMap<Coded, Coding>()
 
 /** The vault's secret code, made on first use. */
-export function codingOf(context: Context): Coding {
+export function codingOf(context: Coded): Coding {
   let coding = codings.get(context)
   if (!coding) {
     const { dataColumns, parityColumns } = context.geometry
@@ -23,6 +26,6 @@ export function codingOf(context: Context): Coding {
 }
 
 /** Some of a segment's rows, by default all, as the codec takes them. */
-export function spanOf(context: Context, segment: Segment, firstRow = segment.firstRow, rows = segment.rows): RowSpan {
+export function spanOf(context: Coded, segment: Segment, firstRow = segment.firstRow, rows = segment.rows): RowSpan {
   return { key: context.keys.write(segment.write), segment: segment.index, firstRow, rows }
 }

@@ -1,4 +1,5 @@
-import { abortable, settlesWithin } from '../../common/async.js'
+import { setMaxListeners } from 'node:events'
+import { abortable, ignore, settlesWithin } from '../../common/async.js'
 import { at } from '../../common/check.js'
 import { type Format, Writer } from '../../common/codec.js'
 import { seal, unseal } from '../../common/crypto.js'
@@ -9,6 +10,7 @@ import { MAX_STORES } from '../format/geometry.js'
 import type { Identity } from '../format/marker.js'
 import { describeFaults, fault, faultFrom, type StoreReport } from '../reports.js'
 import { type Place, Places } from './places.js'
+import { type Claim, claimsOf, heldColumn, markedColumn, seat } from './seating.js'
 
 /** The store that holds a column, for the length of one operation. */
 export interface Column {
@@ -16,7 +18,12 @@ export interface Column {
   readonly location: string
   readonly saved: string | null
   readonly store: Store
+  /** `damaged` also covers an authentic marker that names another column than the store's segments do. */
   state: Identity['state']
+  /** False if nothing shows that the store holds this column, and it only fills a gap in the list. */
+  readonly proved: boolean
+  /** What its marker and its segments say. */
+  readonly claim: Claim
   /** Why the operation no longer writes to it or relies on it. */
   fault: StoreReport | undefined
 }
@@ -27,7 +34,7 @@ export interface Survey {
 }
 
 /** How long to wait for the last markers once enough have come. A read can still turn to a late store. */
-const GRACE_MS = { read: 250, write: 5000 }
+const GRACE_MS = { read: 250, write: 5000, mend: 5000 }
 const STORE_LIST: Format = { magic: 'TSsl', version: 1, label: 'list of stores' }
 
 export function placesOf(context: Context): Places {
@@ -87,44 +94,90 @@ export async function probeAll(
   return [...found]
 }
 
-/** For each column, the index of its place. Markers decide, so disks that were swapped are used as what they are. */
-function assign(identities: readonly Identity[]): number[] {
-  const holders: (number | undefined)[] = identities.map(() => undefined)
-  const left = new Set(identities.keys())
-  const claimed = identities.map((identity) => (identity.state === 'online' ? identity.marker.column : undefined))
-  const choices: ((place: number) => number | undefined)[] = [
-    (place) => (claimed[place] === place ? place : undefined),
-    (place) => claimed[place],
-    (place) => place,
-    () => holders.indexOf(undefined),
-  ]
-  for (const choose of choices) {
-    for (const place of left) {
-      const column = choose(place)
-      if (column !== undefined && holders[column] === undefined && left.delete(place)) holders[column] = place
-    }
+/** For each column, the index of its place. Those that have no right to any column fill the gaps. */
+function fillGaps(seated: readonly (number | undefined)[]): number[] {
+  const left = [...seated.keys()].filter((place) => !seated.includes(place))
+  const own = seated.map((place, column) => place ?? (left.includes(column) ? column : undefined))
+  const spare = left.filter((place) => !own.includes(place))
+  let used = 0
+  return own.map((place) => place ?? at(spare, used++))
+}
+
+/**
+ * Whether the stores whose markers are damaged, and whose segments prove nothing, can only be the columns that are left:
+ * every other store is accounted for, and either there is one of them, or none has a segment to mix up.
+ */
+function followByElimination(unseated: readonly Claim[]): boolean {
+  if (unseated.some((claim) => claim.identity.state !== 'damaged' || heldColumn(claim) !== undefined)) return false
+  return unseated.length === 1 || unseated.every(({ holding }) => holding === 'nothing')
+}
+
+function stateOf(column: number, claim: Claim, proved: boolean): Identity {
+  const { identity } = claim
+  const other = markedColumn(claim) ?? heldColumn(claim)
+  if (identity.state === 'online' && proved && other !== column) {
+    return { state: 'damaged', detail: `its marker says column ${other}, but its segments are column ${column}'s` }
   }
-  return holders.map((_, column) => at(holders, column) as number)
+  if (proved || (identity.state !== 'online' && identity.state !== 'damaged')) return identity
+  if (other === undefined) {
+    return { state: 'damaged', detail: 'its marker is damaged, and nothing on it shows which column it holds' }
+  }
+  return {
+    state: identity.state === 'online' ? 'foreign' : 'damaged',
+    detail: `it holds a second copy of column ${other}`,
+  }
 }
 
-function toColumn(column: number, { saved, store }: Place, found: Identity): Column {
-  const identity: Identity =
-    found.state === 'online' && found.marker.column !== column
-      ? { state: 'foreign', detail: `it holds a second copy of column ${found.marker.column}` }
-      : found
+function toColumn(column: number, { saved, store }: Place, claim: Claim, proved: boolean): Column {
+  const identity = stateOf(column, claim, proved)
   const place = { column, location: store.location }
-  const status = identity.state === 'damaged' ? 'corrupt' : 'unreachable'
+  const status = identity.state === 'damaged' && proved ? 'corrupt' : 'unreachable'
   const problem = identity.state === 'online' ? undefined : fault(place, status, identity.detail)
-  return { ...place, saved, store, state: identity.state, fault: problem }
+  return { ...place, saved, store, state: identity.state, proved, claim, fault: problem }
 }
 
-/** Reads the markers, and says which store holds which column and which are offline. */
-export async function survey(context: Context, purpose: 'read' | 'write', signal?: AbortSignal): Promise<Survey> {
+/** The claims that are known within `graceMs`. A store that takes longer is judged by its marker alone. */
+async function claimsWithin(
+  context: Context,
+  stores: readonly Store[],
+  identities: readonly Identity[],
+  graceMs: number,
+  signal: AbortSignal | undefined,
+): Promise<Claim[]> {
+  const claims: Claim[] = identities.map((identity) => ({ identity }))
+  const inOrder = (claim: Claim, place: number): boolean =>
+    claim.identity.state !== 'damaged' && (markedColumn(claim) ?? place) === place
+  if (claims.every(inOrder)) return claims
+  const finished = new AbortController()
+  setMaxListeners(0, finished.signal)
+  const asking = claimsOf(context, stores, identities, false, finished.signal).map(async (claim, index) => {
+    claims[index] = await claim
+  })
+  await settlesWithin(abortable(Promise.all(asking).catch(ignore), signal), graceMs)
+  finished.abort()
+  throwIfAborted(signal)
+  return [...claims]
+}
+
+/**
+ * Says which store holds which column, and which are offline. Markers decide, so disks that were swapped are used as
+ * what they are. Where markers are damaged or disagree, the stores' segments decide. Before anything is overwritten,
+ * the purpose is `mend`, which checks every marker against the segments.
+ */
+export async function survey(context: Context, purpose: keyof typeof GRACE_MS, signal?: AbortSignal): Promise<Survey> {
   await refreshStores(context)
   const { placement, stores } = context.settings
   const places = await Promise.all(stores.map((saved, column) => placesOf(context).open(saved, column)))
   const identities = await probeAll(places, context.geometry.dataColumns, GRACE_MS[purpose], signal)
-  const columns = assign(identities).map((place, column) => toColumn(column, at(places, place), at(identities, place)))
+  const opened = places.map(({ store }) => store)
+  const claims = await (purpose === 'mend'
+    ? Promise.all(claimsOf(context, opened, identities, true, signal))
+    : claimsWithin(context, opened, identities, GRACE_MS.write, signal))
+  const seated = seat(claims, places.length, (place) => place)
+  const eliminated = followByElimination(claims.filter((_, place) => !seated.includes(place)))
+  const columns = fillGaps(seated).map((place, column) =>
+    toColumn(column, at(places, place), at(claims, place), eliminated || seated[column] !== undefined),
+  )
   return { placement, columns }
 }
 

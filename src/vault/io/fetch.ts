@@ -1,8 +1,9 @@
 import { setMaxListeners } from 'node:events'
 import { abortable, settlesWithin } from '../../common/async.js'
+import { at } from '../../common/check.js'
 import { codeOf, throwIfAborted } from '../../common/errors.js'
 import type { Context } from '../context.js'
-import { Faults, fault, faultFrom, type StoreReport } from '../reports.js'
+import { Faults, fault, faultFrom, findingsOf, isDamaged, type StoreReport } from '../reports.js'
 import type { Column } from './columns.js'
 
 /** The least that a read must lag behind the others before another column is asked as well. */
@@ -20,6 +21,9 @@ export class Fetcher {
   readonly columns: readonly Column[]
   readonly signal: AbortSignal | undefined
   readonly faults = new Faults()
+  /** The damage seen in objects, as opposed to markers, that has not been recorded yet. */
+  #unrecorded = new Faults()
+  readonly #recorded = new Faults()
   readonly #onFault: FetchOptions['onFault']
   #typicalMs = 0
 
@@ -28,16 +32,33 @@ export class Fetcher {
     this.columns = columns
     this.signal = signal
     this.#onFault = onFault
-    for (const column of columns) if (column.fault) this.blame(column.fault)
+    for (const column of columns) if (column.fault) this.#avoid(column.fault)
   }
 
   blame(report: StoreReport): void {
-    // That the mount point of an absent disk lacks an object says nothing about the disk.
-    const state = this.columns[report.column]?.state
-    if (report.status === 'missing' && (state === 'unmarked' || state === 'foreign')) return
-    const first = !this.faults.get(report.column)
-    this.faults.add(report)
-    if (first) this.#onFault?.(report)
+    const { state, proved } = at(this.columns, report.column)
+    // That the mount point of an absent disk lacks an object says nothing about the disk. Nor is a store wrong to lack
+    // the bytes of a column that it only stands in for.
+    if (isDamaged(report) && (!proved || state === 'unmarked') && this.faults.get(report.column)) return
+    if (isDamaged(report) && proved && !this.#recorded.get(report.column)) this.#unrecorded.add(report)
+    this.#avoid(report)
+  }
+
+  /**
+   * Records the damage seen so far against a file, where `status` and audits find it until it is healed. `confirm` throws
+   * if our own lapsed lease could explain it. A catalog that cannot be written does not fail the caller's work.
+   */
+  async recordDamage(file: string, confirm: () => Promise<void>): Promise<void> {
+    const seen = this.#unrecorded.list()
+    if (seen.length === 0) return
+    this.#unrecorded = new Faults()
+    this.#recorded.add(...seen)
+    try {
+      await confirm()
+      await this.context.catalog.health.recordFiles([{ id: file, findings: findingsOf(seen), audited: false }])
+    } catch (error) {
+      if (codeOf(error) !== 'CONFLICT' && codeOf(error) !== 'CATALOG_UNAVAILABLE') throw error
+    }
   }
 
   /**
@@ -93,6 +114,12 @@ export class Fetcher {
       if (!this.signal?.aborted)
         for (const column of late) this.blame(fault(column, 'unreachable', 'it is slow to answer'))
     }
+  }
+
+  #avoid(report: StoreReport): void {
+    const first = !this.faults.get(report.column)
+    this.faults.add(report)
+    if (first) this.#onFault?.(report)
   }
 
   /** Sound columns first, then those that answer wrongly, then those that may not answer. */

@@ -1,19 +1,24 @@
 import { mapAhead } from '../../common/async.js'
-import { codeOf, TallystickError } from '../../common/errors.js'
+import { at } from '../../common/check.js'
+import { codeOf, TallystickError, throwIfAborted } from '../../common/errors.js'
 import { quote } from '../../common/text.js'
 import { BlockState } from '../../kernels/rows.js'
 import { BLOCK_BYTES } from '../../stores/store.js'
 import { type Extent, type Piece, piecesOf } from '../format/extents.js'
+import type { Segment } from '../format/geometry.js'
 import { splitLayout } from '../format/layout.js'
 import type { Revision } from '../format/manifest.js'
+import { segmentName } from '../format/objects.js'
 import { addRange, type ByteRange, countUnreachable, describeFaults, describeRanges } from '../reports.js'
 import { pageLoader } from '../revisions.js'
 import { blockFault, readPart, salvage } from './blocks.js'
 import { BufferPool } from './buffers.js'
 import { codingOf, spanOf } from './coding.js'
+import { columnOfObject } from './column-proof.js'
 import type { Column } from './columns.js'
 import type { Fetcher } from './fetch.js'
 import type { Fingerprints } from './fingerprints.js'
+import { lend, straysAmong } from './strays.js'
 
 /** The data blocks that are fetched and opened together. */
 const BATCH_BYTES = 10 << 20
@@ -111,9 +116,29 @@ export class RowReader {
     }
     for (const column of columns)
       if (statesOf(column).includes(BlockState.bad)) fetcher.blame(blockFault(column, segment))
+    if (done.includes(0)) {
+      // A store whose marker is wrong may hold the very column that is lacking.
+      const homes = await Promise.all(columns.map((column) => this.#homeOf(column, segment, blocks)))
+      for (const { holder, home, bytes } of straysAmong(homes, blocks)) {
+        fetcher.blame(blockFault(at(columns, holder), segment))
+        if (blocks[home] === NOTHING) blocks[home] = this.#blocks.take(rows * BLOCK_BYTES)
+        lend(bytes, at(blocks, home), statesOf(at(columns, home)), done)
+      }
+      await attempt()
+    }
     for (const buffer of blocks) this.#blocks.give(buffer)
     if (done.includes(0)) throw this.#loss(piece, name, start, done)
     return plain.subarray(0, piece.bytes)
+  }
+
+  /** The column that a store's object was sealed for, if the store gave any of it. */
+  async #homeOf(column: Column, segment: Segment, blocks: readonly Uint8Array[]): Promise<number | undefined> {
+    const { context, signal } = this.#fetcher
+    if (blocks[column.column] === NOTHING) return undefined
+    return columnOfObject(context, column.store, segmentName(segment), segment, signal).catch(() => {
+      throwIfAborted(signal)
+      return undefined
+    })
   }
 
   #loss(piece: Piece, name: string, start: number, done: Uint8Array): TallystickError {
