@@ -9,7 +9,7 @@ import { RobustFile } from '../robust/file.js'
 import { checkSettings, type RobustSettings } from '../robust/shape-and-risk.js'
 import type { RobustChange } from '../robust/types.js'
 import { formatSize, parseCount, parseSize } from './arguments.js'
-import { withInput } from './input.js'
+import { type Input, withInput } from './input.js'
 import { writeOutput } from './output.js'
 import { Owner, type OwnerFlags } from './robust-owner.js'
 import { auditLines, planLines, repairLines } from './robust-report.js'
@@ -29,12 +29,12 @@ function parseProbability(text: string): number {
 
 function put(session: Session, path: string, store: string, flags: PutFlags): Promise<number> {
   const settings = checkSettings(flags)
-  return withInput(session, path, ({ chunks, size }) =>
+  return withInput(session, path, ({ chunks, size, doubts }) =>
     Owner.at(session, store, flags, async (owner) => {
       const options = { ...settings, ...owner.options(), ...session.call, size, overwrite: flags.force }
       const file = await RobustFile.put(owner.store, await owner.keyForPut(), chunks, options)
       const { location } = owner.store
-      session.print({ ok: true, location, size: file.size, version: file.version }, () => [
+      session.print({ ok: true, location, size: file.size, version: file.version, ...doubts() }, () => [
         `Stored ${formatSize(file.size)} at ${quote(location)}, version ${file.version}.`,
       ])
       return EXIT.fine
@@ -88,12 +88,18 @@ function repair(session: Session, store: string, flags: OwnerFlags & { readonly 
   })
 }
 
-function change(session: Session, store: string, flags: OwnerFlags, edit: Edit): Promise<number> {
+function change(
+  session: Session,
+  store: string,
+  flags: OwnerFlags,
+  edit: Edit,
+  doubts?: Input['doubts'],
+): Promise<number> {
   return Owner.at(session, store, flags, async (owner) => {
     const result = await owner.withFile((file) => edit(file, session.call))
     const { location } = owner.store
     const reshuffled = result.reshuffled > 0 ? ` Reshuffled ${plural(result.reshuffled, 'span')}.` : ''
-    session.print({ ok: true, location, ...result }, () => [
+    session.print({ ok: true, location, ...result, ...doubts?.() }, () => [
       `${quote(location)} is now version ${result.version}: ${formatSize(result.size)}.${reshuffled}`,
     ])
     return EXIT.fine
@@ -107,7 +113,7 @@ function changeWith(
   flags: OwnerFlags,
   edit: (data: Source) => Edit,
 ): Promise<number> {
-  return withInput(session, path, ({ chunks }) => change(session, store, flags, edit(chunks)))
+  return withInput(session, path, ({ chunks, doubts }) => change(session, store, flags, edit(chunks), doubts))
 }
 
 async function plan(session: Session, size: number, flags: PlanOptions): Promise<number> {

@@ -199,7 +199,7 @@ describe("the owner's files", () => {
     ['catalog.db', 'overwritten', (path) => writeFileSync(path, data), 'CATALOG_DAMAGED', /recover/],
   ])('%s %s is a clear error that loses nothing', async (file, _, damage, code, message) => {
     const { folder, root, paths } = await closedVault()
-    // A copy, since the SQLite binding keeps the first file open until it is collected.
+    // A copy, so that the sound key is still there to recover with.
     const copy = join(root, 'copy')
     cpSync(folder, copy, { recursive: true })
     damage(join(copy, file))
