@@ -3,11 +3,15 @@ import { defineConfig } from 'vitest/config'
 // The timeouts only end a hung test; no test asserts on speed.
 const shared = { testTimeout: 180_000, hookTimeout: 180_000, env: { AWS_EC2_METADATA_DISABLED: 'true' } }
 
+// The long simulation makes short-lived objects at a great rate.
+const execArgv =
+  process.env.npm_lifecycle_event === 'simulate' ? ['--max-semi-space-size=64', '--min-semi-space-size=64'] : []
+
 export default defineConfig({
   test: {
     maxWorkers: '100%',
     projects: [
-      { test: { ...shared, name: 'unit', include: ['test/**/*.test.ts'], exclude: ['test/integration/**'] } },
+      { test: { ...shared, execArgv, name: 'unit', include: ['test/**/*.test.ts'], exclude: ['test/integration/**'] } },
       { test: { ...shared, name: 'integration', include: ['test/integration/**/*.test.ts'] } },
     ],
   },

@@ -1,4 +1,5 @@
 import { join, resolve, sep } from 'node:path'
+import { remembering } from './shortcuts.js'
 import { world } from './world.js'
 
 const ROOT = resolve('/simulated') + sep
@@ -10,7 +11,8 @@ const newFolder = () => ({ entries: new Map(), synced: new Map() })
 const isFolder = (node) => 'entries' in node
 
 function fail(code, path): never {
-  throw Object.assign(new Error(`${code}: ${path}`), { code })
+  // Not `new Error`, whose stack trace would cost more than the call.
+  throw Object.assign(Object.create(Error.prototype), { message: `${code}: ${path}`, code })
 }
 
 /** What a node is after a crash. `survives` is asked about each change that was not synced. */
@@ -19,12 +21,14 @@ function afterCrash(node, survives) {
     const data = node.data === node.synced || survives() ? node.data : node.synced
     return { ...node, data, synced: data }
   }
+  if (node.entries.size + node.synced.size === 0) return newFolder()
   const entries = new Map()
-  for (const name of new Set([...node.synced.keys(), ...node.entries.keys()])) {
-    const [now, before] = [node.entries.get(name), node.synced.get(name)]
+  const settle = (name, now, before) => {
     const child = now === before || survives() ? now : before
     if (child) entries.set(name, afterCrash(child, survives))
   }
+  node.synced.forEach((before, name) => void settle(name, node.entries.get(name), before))
+  node.entries.forEach((now, name) => void (node.synced.has(name) || settle(name, now, undefined)))
   return { entries, synced: new Map(entries) }
 }
 
@@ -72,13 +76,20 @@ export function isSimulated(path) {
   return String(path).startsWith(ROOT)
 }
 
+const parse = remembering((path) => {
+  const [volume, ...parts] = resolve(path).slice(ROOT.length).split(sep)
+  return { location: join(ROOT, volume, 'store'), volume, parts }
+}, String)
+
 /** The node at a path, and its folder. With `made`, missing folders are created and their paths added to it. */
 function find(path, made?: string[]) {
-  const [volume, ...parts] = resolve(path).slice(ROOT.length).split(sep)
-  const disk = disks.get(join(ROOT, volume, 'store'))
+  const { location, volume, parts } = parse(path)
+  const disk = disks.get(location)
   if (disk.callsLeft-- <= 0) fail('ENOTCONN', path)
-  let [folder, node] = [undefined, disk.mounted ? disk.root : disk.mountPoint]
-  for (const [index, part] of parts.entries()) {
+  let folder: typeof disk.root | undefined
+  let node = disk.mounted ? disk.root : disk.mountPoint
+  for (let index = 0; index < parts.length; index++) {
+    const part = parts[index]
     folder = node ?? fail('ENOENT', path)
     if (made && !folder.entries.has(part)) {
       folder.entries.set(part, newFolder())
@@ -144,7 +155,14 @@ export const calls = {
     target.folder.entries.set(target.name, source.node ?? fail('ENOENT', from))
     source.folder.entries.delete(source.name)
   },
-  opendir: (path) => [...existing(path).entries].map(([name, node]) => ({ name, isDirectory: () => isFolder(node) })),
+  // A store ends up with hundreds of empty folders, and walking them would be most of a run.
+  opendir(path) {
+    const entries = []
+    existing(path).entries.forEach((node, name) => {
+      if (node.entries?.size !== 0) entries.push({ name, isDirectory: () => isFolder(node) })
+    })
+    return entries
+  },
 }
 
 /** The addon's `readRange`. */

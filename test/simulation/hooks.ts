@@ -1,6 +1,7 @@
 // Puts the real vault, catalog and directory store into the simulated world. Import it before any of them.
 import { vi } from 'vitest'
 import { calls, isSimulated, readBlocks, readRange } from './disks.js'
+import './shortcuts.js'
 import { world } from './world.js'
 
 vi.mock('node:fs/promises', async (original) => {

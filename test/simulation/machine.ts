@@ -1,15 +1,24 @@
 import { existsSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { expect, vi } from 'vitest'
+import { expect } from 'vitest'
 import { SqliteDriver } from '../../src/catalog/sqlite.js'
 import { Tokens } from '../../src/catalog/tokens.js'
 import { TallystickError } from '../../src/index.js'
+import { Keys } from '../../src/vault/format/keys.js'
+import { clock } from './clock.js'
+import { remembering } from './shortcuts.js'
 import { world } from './world.js'
 
 const LOG = 'catalog.db-wal'
 const { transaction, close } = SqliteDriver.prototype
 const { spend } = Tokens.prototype
+
+// Every call checks the same few markers and manifest names again.
+const textOf = (part) => (typeof part === 'string' ? part : Buffer.from(part).toString('hex'))
+Keys.prototype.tag = remembering(Keys.prototype.tag, function (...parts) {
+  return this.vaultId === undefined ? {} : `${this.vaultId} ${parts.map(textOf).join('\0')}`
+})
 
 /** The owner's machine: a real folder with a real SQLite catalog, whose log a power cut shortens. */
 export class Machine {
@@ -21,11 +30,7 @@ export class Machine {
   #logSizes = [0]
 
   constructor() {
-    // No deadline or hedge ever fires, however busy the real machine is.
-    vi.useFakeTimers({
-      now: Date.UTC(2030, 0),
-      toFake: ['Date', 'setTimeout', 'clearTimeout', 'setInterval', 'clearInterval'],
-    })
+    clock.install()
     this.#watchCatalog()
   }
 
@@ -52,7 +57,7 @@ export class Machine {
   }
 
   dispose() {
-    vi.useRealTimers()
+    clock.uninstall()
     rmSync(this.root, { recursive: true, force: true })
   }
 

@@ -3,36 +3,10 @@ import { createHash } from 'node:crypto'
 import { setImmediate } from 'node:timers'
 import { expect, onTestFinished, test, vi } from 'vitest'
 import { disks } from './disks.js'
-import { RandomRun } from './random-run.js'
-import { LONG } from './simulation.js'
+import { simulate, testSeeds } from './seeds.js'
 import { world } from './world.js'
 
-const { SEEDS = LONG ? '100-599' : '0-6', STEPS = LONG ? '300' : '40' } = process.env
-
-const [first, last = first] = SEEDS.split('-').map(Number)
-if (!/^\d+(-\d+)?$/.test(SEEDS) || last < first) throw new Error('SEEDS must be a number, or a range such as 100-199.')
-if (!/^\d+$/.test(STEPS)) throw new Error('STEPS must be a number.')
-
-async function simulate(seed, steps, afterwards?) {
-  const simulation = new RandomRun(seed)
-  try {
-    await simulation.run(steps)
-    await afterwards?.(simulation)
-    return simulation
-  } catch (error) {
-    const story = [JSON.stringify(simulation.shape), ...simulation.log.slice(-25)].join('\n')
-    throw new Error(`${story}\nReplay it with: SEEDS=${seed} STEPS=${steps} npm run simulate`, { cause: error })
-  } finally {
-    await simulation.close()
-    simulation.machine.dispose()
-  }
-}
-
-for (let seed = first; seed <= last; seed++) {
-  test(`random operations, faults and crashes lose nothing (seed ${seed})`, { timeout: 0 }, async () => {
-    await simulate(seed, Number(STEPS))
-  })
-}
+testSeeds(0)
 
 test('a seed replays the same run, down to the bytes on the disks, however long its real work takes', async () => {
   const outcome = async () => {

@@ -148,7 +148,8 @@ export class Simulation {
 
   expectHonestUnnamed({ stores, files = [] }) {
     const reports = [...stores, ...(Array.isArray(files) ? files.flatMap(({ faults }) => faults) : [])]
-    expect(reports.filter(({ status, location }) => status !== 'ok' && this.honest.has(location))).toEqual([])
+    const named = reports.filter(({ status, location }) => status !== 'ok' && this.honest.has(location))
+    if (named.length > 0) expect.fail(`An honest store is named: ${JSON.stringify(named)}`)
   }
 
   /** The vault lists exactly the model's files, and gives every retained version of the named ones. */

@@ -1,6 +1,17 @@
 import { setImmediate } from 'node:timers'
 import { seeded } from '../support/random.js'
 
+/** Numbers below a bound, drawn many at a time. */
+function numbers(seed) {
+  const random = seeded(seed)
+  let drawn = new Uint32Array()
+  let used = 0
+  return (bound) => {
+    if (used === drawn.length) [drawn, used] = [new Uint32Array(random.bytes(4096).buffer), 0]
+    return drawn[used++] % bound
+  }
+}
+
 /**
  * Everything that the code under test waits for takes a turn here, one at a time and in an order that the seed picks.
  * That makes a run repeatable, and lets the process die between any two turns.
@@ -13,14 +24,14 @@ class World {
   dead = false
   /** Steps so far that changed what a crash would leave. */
   writes = 0
-  #order = seeded('order')
+  #order = numbers('order')
   #waiting = []
   #running
   #crash
 
   reset(seed) {
     this.entropy = seeded(`entropy ${seed}`)
-    this.#order = seeded(`order ${seed}`)
+    this.#order = numbers(`order ${seed}`)
     this.restart()
   }
 
@@ -69,11 +80,13 @@ class World {
 
   async #run() {
     for (;;) {
-      await new Promise(setImmediate)
+      // A tick comes once every promise has run as far as it can, and is much cheaper than a turn of the event loop.
+      await new Promise(process.nextTick)
+      if (this.#waiting.length === 0) await new Promise(setImmediate)
       if (this.#waiting.length === 0) break
       // Mostly the newest, so that one store or one call can get far ahead of the others.
       const { length } = this.#waiting
-      const index = length === 1 || this.#order.int(2) === 0 ? length - 1 : this.#order.int(length)
+      const index = length === 1 || this.#order(2) === 0 ? length - 1 : this.#order(length)
       await this.#waiting.splice(index, 1)[0]()
     }
     this.#running = undefined

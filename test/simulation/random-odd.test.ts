@@ -1,0 +1,4 @@
+import './hooks.js'
+import { testSeeds } from './seeds.js'
+
+testSeeds(1)
