@@ -5,6 +5,9 @@ import { type FileState, IS_DAMAGED, readFileState } from './records.js'
 /** How long a lease outlives its last renewal. One whose process is known to have ended lapses at once. */
 export const LEASE_MS = 30_000
 
+/** The `file` of leases that no process holds, and that never lapse. */
+const STANDING = 'unexplained'
+
 const UNWATCHED = "NOT EXISTS (SELECT 1 FROM leases WHERE file = files.id AND kind = 'watch')"
 
 /** A file's place in the order in which watchers take files. */
@@ -109,7 +112,11 @@ export class Leases {
       await this.revokeLapsed(sql)
       // A transaction that changes nothing is not flushed, and an earlier one may have done the revoking.
       await sql('UPDATE meta SET ready = ready')
-      return new Set((await sql<{ id: string }>("SELECT id FROM leases WHERE kind = 'write'")).map(({ id }) => id))
+      return new Set(
+        (await sql<{ id: string }>(`SELECT id FROM leases WHERE kind = 'write' AND file <> '${STANDING}'`)).map(
+          ({ id }) => id,
+        ),
+      )
     })
   }
 
@@ -118,7 +125,7 @@ export class Leases {
     await sql(`DELETE FROM leases WHERE expires_at < ${now}`)
     // One that was renewed while the clock was ahead would outlive its holder by as much. A claim is cheap to lose, but
     // a read or a write may still be running, and gets the usual time in which to show that.
-    const ahead = `expires_at > ${now} + ${2 * LEASE_MS}`
+    const ahead = `expires_at > ${now} + ${2 * LEASE_MS} AND file <> '${STANDING}'`
     await sql(`DELETE FROM leases WHERE kind = 'watch' AND ${ahead}`)
     await sql(`UPDATE leases SET expires_at = ${now} + ${LEASE_MS} WHERE ${ahead}`)
     for (const { holder } of await sql<{ holder: string }>('SELECT DISTINCT holder FROM leases')) {
@@ -140,6 +147,20 @@ export class Leases {
       `INSERT INTO leases (id, file, kind, turn, holder, expires_at)
        VALUES (?, ?, ?, ?, ?, ${this.#driver.now} + ${LEASE_MS})`,
       ...[id, file, kind, turn, processName()],
+    )
+  }
+}
+
+/**
+ * Gives exactly these writes a standing lease. An earlier release that shares the catalog knows nothing of unexplained
+ * segments, but its gc spares a write that has a lease.
+ */
+export async function setStandingLeases(sql: Sql, writes: Iterable<string>): Promise<void> {
+  await sql('DELETE FROM leases WHERE file = ?', STANDING)
+  for (const write of writes) {
+    await sql(
+      "INSERT INTO leases (id, file, kind, turn, holder, expires_at) VALUES (?, ?, 'write', 0, 'nobody', ?)",
+      ...[write, STANDING, Number.MAX_SAFE_INTEGER],
     )
   }
 }

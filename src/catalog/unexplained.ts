@@ -1,5 +1,6 @@
 import { addTable, hasAddition } from './additions.js'
 import type { Driver } from './driver.js'
+import { setStandingLeases } from './leases.js'
 
 export interface Unaccounted {
   /** Objects that were on the stores when the catalog was recovered, and that no manifest named. */
@@ -42,6 +43,8 @@ export class Unexplained {
       for (const column of unlisted)
         await sql('INSERT INTO unlisted (position) VALUES (?) ON CONFLICT DO NOTHING', column)
       for (const column of listed) await sql('DELETE FROM unlisted WHERE position = ?', column)
+      const names = await sql<{ name: string }>('SELECT name FROM unexplained')
+      await setStandingLeases(sql, new Set(names.flatMap(({ name }) => /[0-9a-f]{32}/.exec(name)?.[0] ?? [])))
     })
   }
 }

@@ -110,28 +110,39 @@ async function auditBySamples(
   return [...byFile.values()]
 }
 
+/** The audits of one file's versions, and whether every byte of them was read. */
+interface Checked {
+  readonly file: FileState
+  readonly versions: readonly FileAudit[]
+  readonly inFull: boolean
+}
+
+function faultsIn(versions: readonly FileAudit[]): Faults {
+  return new Faults().add(...versions.flatMap(({ faults }) => faults))
+}
+
+async function readInFull(inspection: Inspection, file: FileState, onBytes: (bytes: number) => void): Promise<Checked> {
+  return { file, versions: (await scrubFile(inspection, file, false, onBytes)).map(fromScrub), inFull: true }
+}
+
 /**
- * What an audit adds to the record of a file. A sample cannot show that earlier damage is gone. But a file so small that
- * its sample held every row costs little more to read in full, which can.
+ * A sample cannot show that earlier damage is gone. But a file so small that its sample held every row costs little
+ * more to read in full, which can.
  */
-async function observe(
+async function settleEarlierDamage(
   inspection: Inspection,
   file: FileState,
-  versions: readonly FileAudit[],
-  full: boolean,
-): Promise<Observation> {
-  const faults = new Faults().add(...versions.flatMap((version) => version.faults))
-  if (full) return inspection.observe(file, faults.list(), faults.list())
-  const unexplained = file.findings.some(({ column }) => !faults.get(column))
-  if (!unexplained || versions.some((version) => version.detectionProbability < 1)) {
-    return inspection.observe(file, faults.list())
+  sampled: readonly FileAudit[],
+): Promise<Checked> {
+  const found = faultsIn(sampled)
+  if (file.findings.every(({ column }) => found.get(column)) || sampled.some((each) => each.detectionProbability < 1)) {
+    return { file, versions: sampled, inFull: false }
   }
-  const scrubbed = await scrubFile(inspection, file, false, ignore)
-  return inspection.observe(
-    file,
-    faults.list(),
-    scrubbed.flatMap(({ verdict }) => verdict.found.list()),
-  )
+  const versions = (await readInFull(inspection, file, ignore)).versions.map((read, index) => {
+    const { ok, collusion } = at(sampled, index)
+    return { ...read, ok: ok && read.ok, collusion, faults: faultsIn([at(sampled, index), read]).list() }
+  })
+  return { file, versions, inFull: true }
 }
 
 /** Adds the damage that earlier calls saw, which stands until it is found healed. The newest version carries it. */
@@ -141,10 +152,9 @@ function withKnownDamage(
   { cleared = [] }: Observation,
   versions: readonly FileAudit[],
 ): readonly FileAudit[] {
-  const foundNow = (column: number): boolean =>
-    versions.some(({ faults }) => faults.some((report) => report.column === column))
+  const found = faultsIn(versions)
   const known = file.findings
-    .filter(({ column }) => !cleared.includes(column) && !foundNow(column))
+    .filter(({ column }) => !cleared.includes(column) && !found.get(column))
     .map(({ column, status }) => fault(at(columns, column), status, EARLIER_DAMAGE))
   const newest = versions.at(-1)
   if (!newest || known.length === 0) return versions
@@ -175,20 +185,23 @@ export async function auditFiles(
   const files: FileAudit[] = []
   await inspection.inBatches(selected, async (states, confirm) => {
     const live = states.filter((state) => state.name !== undefined)
-    const audits = full
-      ? await collect(
-          mapAhead(live, 4, async (file) => (await scrubFile(inspection, file, false, advance)).map(fromScrub)),
-        )
-      : await auditBySamples(inspection, live, rounds)
+    const sampled = full ? [] : await auditBySamples(inspection, live, rounds)
+    const checked = await collect(
+      mapAhead(live.entries(), 4, ([index, file]) =>
+        full ? readInFull(inspection, file, advance) : settleEarlierDamage(inspection, file, at(sampled, index)),
+      ),
+    )
     const isDoomed = ({ faults }: FileAudit): boolean =>
       faults.length > context.geometry.parityColumns && faults.some(({ status }) => status === 'missing')
-    if (audits.flat().some(({ ok }) => !ok)) await confirm(live.filter((_, index) => at(audits, index).some(isDoomed)))
-    const observations = await collect(
-      mapAhead(live.entries(), 4, ([index, file]) => observe(inspection, file, at(audits, index), full)),
+    if (checked.some(({ versions }) => versions.some(({ ok }) => !ok))) {
+      await confirm(checked.filter(({ versions }) => versions.some(isDoomed)).map(({ file }) => file))
+    }
+    const observations = checked.map(({ file, versions, inFull }) =>
+      inspection.observe(file, faultsIn(versions).list(), inFull),
     )
     await context.catalog.health.recordFiles(observations)
-    for (const [index, file] of live.entries()) {
-      files.push(...withKnownDamage(inspection, file, at(observations, index), at(audits, index)))
+    for (const [index, { file, versions }] of checked.entries()) {
+      files.push(...withKnownDamage(inspection, file, at(observations, index), versions))
     }
     if (!full) advance(states.length)
   })

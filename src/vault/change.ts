@@ -2,7 +2,7 @@ import type { Commit } from '../catalog/history.js'
 import type { FileState, PageRecord, RevisionRecord } from '../catalog/records.js'
 import { forEachAhead } from '../common/async.js'
 import { at } from '../common/check.js'
-import { codeOf, TallystickError, throwIfAborted } from '../common/errors.js'
+import { TallystickError, throwIfAborted } from '../common/errors.js'
 import { quote } from '../common/text.js'
 import type { Context } from './context.js'
 import { sumOf } from './format/extents.js'
@@ -21,7 +21,7 @@ import { type Lease, withLease } from './lease.js'
 import { publish, writeToAll } from './publish.js'
 import { describeFaults, type FileInfo, fault, fileInfo, type StoreReport } from './reports.js'
 import { sizeOf } from './revisions.js'
-import { checkFileIsCurrent } from './sweep.js'
+import { confirmFailure, recordSeenDamage } from './seen-damage.js'
 
 export interface WriteResult extends FileInfo {
   /** Whether some stores missed this write. It is safe on at least m + 1, and `repair` completes it. */
@@ -97,11 +97,6 @@ export class Change {
     return pack(this.context.keys, layout, this.lease.id, this.#pages)
   }
 
-  /** Records the damage that this change has had to read around. */
-  recordDamage(): Promise<void> {
-    return this.fingerprints.fetcher.recordDamage(this.file, () => this.lease.confirm())
-  }
-
   /** Commits, and copies the manifests to the stores. Says whether enough of them took those. */
   async commit({ revisions, incomplete = [], tokens, startsAfresh }: Outcome): Promise<boolean> {
     const { context, lease, state } = this
@@ -130,7 +125,7 @@ export class Change {
     }
 
     // After the commit, since a file that starts afresh forgets its findings.
-    await this.recordDamage()
+    await recordSeenDamage(this.fingerprints.fetcher, lease, this.file)
 
     let published = true
     for (const record of records) {
@@ -178,7 +173,6 @@ export function withChange<T>(
   work: (change: Change) => Promise<T>,
 ): Promise<T> {
   return withLease(context, async (lease) => {
-    const { signal } = options
     const { placement } = context.settings
     let state = await lease.lock(file, options.signal)
     const stores = await survey(context, 'write', options.signal)
@@ -188,9 +182,7 @@ export function withChange<T>(
     try {
       return await work(change)
     } catch (error) {
-      // An old catalog looks for segments that gc has rightly taken, which is no store's fault.
-      if (codeOf(error) === 'DATA_LOST') await checkFileIsCurrent({ context, columns: stores.columns, signal }, file)
-      await change.recordDamage()
+      await confirmFailure(change.fingerprints.fetcher, lease, file, error)
       throw error
     } finally {
       await change.rows.settle()

@@ -39,13 +39,17 @@ async function moveRuns(change: Change, name: string, runs: CompactionPlan['runs
   )
 }
 
+export async function needsCompaction(context: Context, state: FileState): Promise<boolean> {
+  return (await planFor(context, state)).runs.length > 0
+}
+
 /** Gives a file's versions new generations, with the same bytes in fewer and wholly live segments. False if needless. */
 export async function compactFile(
   context: Context,
   seen: FileState,
   signal: AbortSignal | undefined,
 ): Promise<boolean> {
-  if ((await planFor(context, seen)).runs.length === 0) return false
+  if (!(await needsCompaction(context, seen))) return false
   return withChange(context, seen.id, { signal }, async (change) => {
     const { state } = change
     if (state?.name === undefined) return false

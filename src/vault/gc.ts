@@ -2,7 +2,7 @@ import type { FileState } from '../catalog/records.js'
 import type { Unaccounted } from '../catalog/unexplained.js'
 import type { CallOptions } from '../common/async.js'
 import { codeOf, messageOf, throwIfAborted } from '../common/errors.js'
-import { compactFile, OBSTACLES } from './compact.js'
+import { compactFile, needsCompaction, OBSTACLES } from './compact.js'
 import type { Context } from './context.js'
 import { sound, survey } from './io/columns.js'
 import { withLease } from './lease.js'
@@ -18,7 +18,7 @@ export interface GcOptions extends CallOptions {
 }
 
 export interface GcReport {
-  /** Whether every store was swept and every file that needed it was compacted. */
+  /** Whether every store was swept and every file that needed it was compacted, or was left alone on purpose. */
   readonly ok: boolean
   /** In column order. */
   readonly stores: readonly StoreReport[]
@@ -31,6 +31,9 @@ export interface GcReport {
   /** What was kept because `recover` could not account for it. */
   readonly unexplained: UnexplainedData
 }
+
+const MAY_BE_SHARED =
+  'A version whose manifests are lost may share its rows, so they stay while any segment is unexplained.'
 
 function isUntoldRemoval({ name, revisions }: FileState): boolean {
   return name === undefined && revisions.some(({ incomplete }) => incomplete.length > 0)
@@ -56,8 +59,11 @@ export async function gc(context: Context, options: GcOptions = {}): Promise<GcR
   const wasPending = (await context.catalog.history.unpublished('', 1)).length > 0
   const spared = await unaccountedFor(sweep, options.dropUnexplained === true)
   const swept: Swept = { objectsRemoved: 0, bytesFreed: 0 }
-  // Sweeping comes first, since on full stores nothing else can be written.
-  const unexplained = countUnexplained(await sweepStores(sweep, swept, spared, hopeless))
+  // Sweeping comes first, since on full stores nothing else can be written. A manifest that cannot be used may be all
+  // that describes the unexplained segments, so it stays as long as they do.
+  const unexplained = countUnexplained(
+    await sweepStores(sweep, swept, spared, spared.names.size > 0 ? new Set() : hopeless),
+  )
 
   await publishPending(context, signal)
   const removals = await filesWhere(context, isUntoldRemoval)
@@ -72,7 +78,8 @@ export async function gc(context: Context, options: GcOptions = {}): Promise<GcR
       const [state] = await lease.pin([id])
       if (state?.name === undefined) return
       try {
-        if (await compactFile(context, state, signal)) filesCompacted++
+        if (unexplained.segments === 0) filesCompacted += Number(await compactFile(context, state, signal))
+        else if (await needsCompaction(context, state)) skipped.push({ name: state.name, reason: MAY_BE_SHARED })
       } catch (error) {
         if (!OBSTACLES.has(codeOf(error) ?? '')) throw error
         skipped.push({ name: state.name, reason: messageOf(error) })
@@ -83,6 +90,6 @@ export async function gc(context: Context, options: GcOptions = {}): Promise<GcR
   if (wasPending || filesCompacted + skipped.length > 0) await sweepStores(sweep, swept, spared)
 
   const stores = new Faults().add(...columns.map(({ fault }) => fault)).over(columns)
-  const ok = skipped.length === 0 && stores.every(({ status }) => status === 'ok')
+  const ok = skipped.every(({ reason }) => reason === MAY_BE_SHARED) && stores.every(({ status }) => status === 'ok')
   return { ok, stores, ...swept, filesCompacted, skipped, unexplained }
 }

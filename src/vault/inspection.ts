@@ -68,13 +68,9 @@ export class Inspection {
     }
   }
 
-  /**
-   * What to record of a file. `checked` is the faults that reading every byte left, if that was done: earlier findings on
-   * the other columns are then cleared.
-   */
-  observe(file: FileRecord, faults: readonly StoreReport[], checked?: readonly StoreReport[]): Observation {
-    const isCleared = (column: number): boolean =>
-      checked !== undefined && ![...faults, ...checked].some((report) => report.column === column)
+  /** What to record of a file. If every byte of it was read, earlier findings on the columns without faults are cleared. */
+  observe(file: FileRecord, faults: readonly StoreReport[], inFull: boolean): Observation {
+    const isCleared = (column: number): boolean => inFull && !faults.some((report) => report.column === column)
     return {
       id: file.id,
       findings: findingsOf(faults),

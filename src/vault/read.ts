@@ -1,7 +1,7 @@
 import { constants } from 'node:buffer'
 import type { CallOptions } from '../common/async.js'
 import { checkInteger } from '../common/check.js'
-import { codeOf, TallystickError } from '../common/errors.js'
+import { TallystickError } from '../common/errors.js'
 import { quote } from '../common/text.js'
 import type { Context } from './context.js'
 import type { Revision } from './format/manifest.js'
@@ -13,6 +13,7 @@ import { Lease } from './lease.js'
 import { checkName } from './names.js'
 import type { StoreReport } from './reports.js'
 import { recordOf, revisionOf, sizeOf } from './revisions.js'
+import { confirmFailure, recordSeenDamage } from './seen-damage.js'
 
 export interface ReadOptions extends CallOptions {
   readonly offset?: number
@@ -49,7 +50,6 @@ export async function* readChunks(
   checkInteger('length', length)
   const lease = new Lease(context)
   let fetcher: Fetcher | undefined
-  const recordDamage = async (): Promise<void> => fetcher?.recordDamage(file, () => lease.confirm())
   try {
     const [state] = await lease.pin([file])
     const revision = revisionOf(context, recordOf(context, name, state, version))
@@ -65,23 +65,15 @@ export async function* readChunks(
     let done = 0
     for await (const chunk of reader.range(revision, offset, offset + total)) {
       done += chunk.length
-      await recordDamage()
+      await recordSeenDamage(fetcher, lease, file)
       yield chunk
       onProgress?.({ done, total, unit: 'bytes' })
     }
   } catch (error) {
-    if (codeOf(error) === 'DATA_LOST') {
-      // What is missing is no store's fault unless both of these checks pass.
-      const suspended = fetcher
-      fetcher = undefined
-      await lease.confirm()
-      const { checkFileIsCurrent } = await import('./sweep.js')
-      await checkFileIsCurrent({ context, columns: (await survey(context, 'read', signal)).columns, signal }, file)
-      fetcher = suspended
-    }
+    if (fetcher) await confirmFailure(fetcher, lease, file, error)
     throw error
   } finally {
-    await recordDamage().finally(() => lease.end())
+    await lease.end()
   }
 }
 

@@ -94,7 +94,7 @@ async function retag(inspection: Inspection, mended: Mended): Promise<Mended> {
 
 function observationOf(inspection: Inspection, { file, versions }: Mended): Observation {
   const left = new Faults().add(...versions.flatMap(({ verdict }) => verdict.left.list())).list()
-  return inspection.observe(file, left, left)
+  return inspection.observe(file, left, true)
 }
 
 export async function repairFiles(

@@ -1,12 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Due } from '../catalog/leases.js'
 import { ignore } from '../common/async.js'
+import { at } from '../common/check.js'
 import { type AuditReport, auditFiles } from './audit.js'
 import type { Context } from './context.js'
 import { survey } from './io/columns.js'
 import { Lease } from './lease.js'
 import { type RepairReport, repairFiles } from './repair.js'
-import { isDamaged, type StoreReport } from './reports.js'
+import { isDamaged } from './reports.js'
 
 /** Files that a watcher takes at a time. Few, so that several watchers share even a small vault. */
 const CLAIM_FILES = 8
@@ -32,8 +33,8 @@ export interface WatchOptions {
 class Watcher {
   readonly #context: Context
   readonly #options: WatchOptions
-  /** Times here are from the monotonic clock, which nobody can set. */
-  readonly #started = performance.now()
+  /** When this pass over the due files began. Times here are from the monotonic clock, which nobody can set. */
+  #started = performance.now()
   /**
    * The last file taken. A file that some store did not answer for stays due, so it is this that keeps the watcher from
    * taking it again and again.
@@ -58,15 +59,19 @@ class Watcher {
   /** Audits, and perhaps repairs, the files that have waited longest. False if none is due. */
   async auditDue(lease: Lease): Promise<boolean> {
     const context = this.#context
-    const { everyMs, once, full, signal } = this.#options
-    // A single pass must not come back to the files that it has done.
-    const ageMs = once ? everyMs + performance.now() - this.#started : everyMs
+    const { everyMs, full, signal } = this.#options
+    // A pass takes only what was due when it began, so that it ends even if files fall due faster than it audits them.
+    const ageMs = everyMs + performance.now() - this.#started
     const due = await context.catalog.leases.claim(lease.id, ageMs, CLAIM_FILES, this.#after)
     if (due.length === 0) return false
     const ids = due.map(({ id }) => id)
     const report = await auditFiles(context, sized(ids), { full, signal })
-    this.#after = due.at(-1)
-    this.#noteSilent(report.stores)
+    const last = at(due, due.length - 1)
+    this.#after = last
+    // A store that gave a wrong answer and then none is reported as damaged, so the report alone does not tell.
+    if ((await context.catalog.file(last.id))?.auditedAt === last.auditedAt) {
+      for (const { column, status } of report.stores) if (status !== 'ok') this.#silent.add(column)
+    }
     this.#options.onAudit(report)
     if (this.#options.repair && report.stores.some(isDamaged)) await this.#heal(ids, true)
     return true
@@ -89,6 +94,7 @@ class Watcher {
   async idle(): Promise<void> {
     const { everyMs, signal } = this.#options
     const now = performance.now()
+    this.#started = now
     const lookMs = Math.min(MAX_LOOK_MS, everyMs / 10)
     if (now - this.#searchedAt >= lookMs) this.#healingAfter = ''
     if (this.#silent.size === 0) {
@@ -126,7 +132,7 @@ class Watcher {
     const report = await repairFiles(context, sized(healable), { signal })
     const left = await this.#damagedColumns(healable)
     for (const id of healable) if (!left.has(id)) this.#unhealed.delete(id)
-    this.#noteSilent(report.stores)
+    for (const { column, status } of report.stores) if (status === 'unreachable') this.#silent.add(column)
     this.#options.onRepair(report)
   }
 
@@ -139,10 +145,6 @@ class Watcher {
       if (columns.length > 0) damaged.set(id, columns)
     }
     return damaged
-  }
-
-  #noteSilent(stores: readonly StoreReport[]): void {
-    for (const { column, status } of stores) if (status === 'unreachable') this.#silent.add(column)
   }
 }
 

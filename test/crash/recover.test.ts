@@ -61,7 +61,7 @@ test.each([4, 6])(
 
 test('gc removes the manifest of such a commit', async () => {
   const made = await withAbandonedCommit()
-  expect(await made.vault.gc()).toMatchObject({ ok: true })
+  expect(await made.vault.gc({ dropUnexplained: true })).toMatchObject({ ok: true })
   expectBytes(await made.vault.get('file'), ONE)
   expect((await recovered(made)).report).toMatchObject({ ok: true })
 })

@@ -23,21 +23,26 @@ async function withLostManifests(damage = () => undefined, options = {}) {
 }
 
 test.each([
-  ['lost', () => undefined],
-  ['rotten', (bytes) => bytes.fill(1, bytes.length - 9)],
-])('segments whose manifests are all %s are reported, and kept until they are given up', async (_, damage) => {
-  const setup = await withLostManifests(damage)
-  const { stores, segments } = setup
-  const bytes = 6 * [...segments[0].values()].reduce((sum, { length }) => sum + length, 0)
-  const { vault, report } = await recovered(setup, stores)
-  expect(report).toMatchObject({ ok: false, files: 0, unexplained: { segments: 2, bytes } })
-  for (let run = 0; run < 2; run++) expect((await vault.gc()).unexplained).toEqual({ segments: 2, bytes })
-  for (const [column, store] of stores.entries()) expectSameObjects(await store.contents('segments/'), segments[column])
-  expect((await stores[0].contents('tags/')).size).toBe(2)
+  ['lost', () => undefined, 0],
+  ['rotten', (bytes) => bytes.fill(1, bytes.length - 9), 1],
+])(
+  'segments whose manifests are all %s are reported, and kept until they are given up',
+  async (_, damage, manifestsLeft) => {
+    const setup = await withLostManifests(damage)
+    const { stores, segments } = setup
+    const bytes = 6 * [...segments[0].values()].reduce((sum, { length }) => sum + length, 0)
+    const { vault, report } = await recovered(setup, stores)
+    expect(report).toMatchObject({ ok: false, files: 0, unexplained: { segments: 2, bytes } })
+    for (let run = 0; run < 2; run++) expect((await vault.gc()).unexplained).toEqual({ segments: 2, bytes })
+    for (const [column, store] of stores.entries())
+      expectSameObjects(await store.contents('segments/'), segments[column])
+    expect((await stores[0].contents('tags/')).size).toBe(2)
+    expect((await stores[0].contents('manifests/')).size).toBe(manifestsLeft)
 
-  expect((await vault.gc({ dropUnexplained: true })).unexplained).toEqual(NONE)
-  for (const store of stores) expect([...(await store.contents()).keys()]).toEqual(['marker', 'public-key'])
-})
+    expect((await vault.gc({ dropUnexplained: true })).unexplained).toEqual(NONE)
+    for (const store of stores) expect([...(await store.contents()).keys()]).toEqual(['marker', 'public-key'])
+  },
+)
 
 test('they move with a column, and are a file like any other once a manifest turns up', async () => {
   const setup = await withLostManifests()
@@ -78,4 +83,14 @@ test('replaced versions and removed files are explained by their old manifests, 
   expect(report).toMatchObject({ ok: true, unexplained: NONE })
   await vault.gc()
   expect((await setup.stores[0].contents('segments/')).size).toBe(1)
+})
+
+test('the rows that a version with lost manifests shares stay where they are, so an old folder brings it back', async () => {
+  const setup = await memoryVault()
+  await setup.vault.put('f', data)
+  for (const offset of [50_000, 100_000]) await setup.vault.update('f', offset, data.subarray(offset, offset + 9))
+  for (const store of setup.stores) await store.tamper('manifests/', (bytes, name) => !name.includes('-3-') && bytes)
+  const { vault } = await recovered(setup, setup.stores)
+  expect(await vault.gc()).toMatchObject({ filesCompacted: 0, skipped: [{ name: 'f' }], unexplained: { segments: 1 } })
+  expectBytes(await (await recovered(setup, setup.stores, setup.folder)).vault.get('f', { version: 3 }), data)
 })

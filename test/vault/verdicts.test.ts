@@ -1,3 +1,6 @@
+import { setMaxListeners } from 'node:events'
+import { cpSync } from 'node:fs'
+import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { verifyTickets } from '../../src/index.js'
@@ -5,7 +8,8 @@ import { closeContext, openContext } from '../../src/vault/context.js'
 import { watch } from '../../src/vault/watch.js'
 import { eventually } from '../support/eventually.js'
 import { seeded } from '../support/random.js'
-import { expectBytes, failsWith, memoryVault, named, statuses, TestStore } from '../support/vault.js'
+import { scratch } from '../support/scratch.js'
+import { expectBytes, failsWith, memoryVault, named, opened, statuses, TestStore } from '../support/vault.js'
 
 const random = seeded('verdicts')
 const DAY_MS = 86_400_000
@@ -21,6 +25,7 @@ async function filled(rows = 20, options = {}) {
 async function watching({ folder, stores }, options) {
   const context = await openContext(folder, { stores })
   const stop = new AbortController()
+  setMaxListeners(0, stop.signal)
   const [audits, repairs] = [[], []]
   const done = watch(context, {
     everyMs: DAY_MS,
@@ -73,6 +78,29 @@ describe('damage that a call has worked around', () => {
     expect(named(await vault.status())).toEqual([0, 1, 2])
   })
 
+  test('leads an audit of a small file to read it all, and to report whatever else that shows', async () => {
+    const { vault, stores } = await filled()
+    await stores[0].flipRows([4])
+    await vault.get('f')
+    await stores[0].flipRows([4])
+    await stores[1].tamper('manifests/', (bytes) => bytes.fill(7, 30, 40))
+    expect([named(await vault.audit()), named(await vault.status())]).toEqual([[1], [1]])
+  })
+
+  test('does not include what gc took because the catalog is an old copy', async () => {
+    const { vault, folder, stores } = await filled()
+    await vault.close()
+    const backup = join(scratch(), 'backup')
+    cpSync(folder, backup, { recursive: true })
+    const [current, stale] = [await opened(folder, { stores }), await opened(backup, { stores })]
+    await current.put('f', Uint8Array.of(1), { overwrite: true })
+    await current.gc()
+    for (const store of stores.slice(3)) store.goOffline()
+    await failsWith(stale.get('f'), 'TOO_FEW_STORES')
+    for (const store of stores) store.comeBack()
+    expect(named(await stale.status())).toEqual([])
+  })
+
   test('does not include a store that was merely down', async () => {
     const { vault, stores } = await filled()
     stores[0].goOffline()
@@ -109,6 +137,14 @@ describe('watch', () => {
     await sleep(1000)
     expect(countFiles(watcher)).toBe(20)
     setup.stores[3].comeBack()
+    await eventually(async () => expect((await setup.vault.status()).filesNeverAudited).toBe(0))
+  })
+
+  test('comes to a new file even when the others fall due faster than it audits them', async () => {
+    const setup = await many()
+    const watcher = await watching(setup, { once: false, everyMs: 1 })
+    await eventually(() => expect(countFiles(watcher)).toBeGreaterThan(20))
+    await setup.vault.put('new', Uint8Array.of(1))
     await eventually(async () => expect((await setup.vault.status()).filesNeverAudited).toBe(0))
   })
 

@@ -3,7 +3,7 @@ import { abortable, settlesWithin } from '../../common/async.js'
 import { at } from '../../common/check.js'
 import { codeOf, throwIfAborted } from '../../common/errors.js'
 import type { Context } from '../context.js'
-import { Faults, fault, faultFrom, findingsOf, isDamaged, type StoreReport } from '../reports.js'
+import { Faults, fault, faultFrom, isDamaged, type StoreReport } from '../reports.js'
 import type { Column } from './columns.js'
 
 /** The least that a read must lag behind the others before another column is asked as well. */
@@ -44,21 +44,12 @@ export class Fetcher {
     this.#avoid(report)
   }
 
-  /**
-   * Records the damage seen so far against a file, where `status` and audits find it until it is healed. `confirm` throws
-   * if our own lapsed lease could explain it. A catalog that cannot be written does not fail the caller's work.
-   */
-  async recordDamage(file: string, confirm: () => Promise<void>): Promise<void> {
+  /** The damage that has been seen in objects since the last call, at most once for each column. */
+  takeDamage(): StoreReport[] {
     const seen = this.#unrecorded.list()
-    if (seen.length === 0) return
     this.#unrecorded = new Faults()
     this.#recorded.add(...seen)
-    try {
-      await confirm()
-      await this.context.catalog.health.recordFiles([{ id: file, findings: findingsOf(seen), audited: false }])
-    } catch (error) {
-      if (codeOf(error) !== 'CONFLICT' && codeOf(error) !== 'CATALOG_UNAVAILABLE') throw error
-    }
+    return seen
   }
 
   /**
