@@ -122,7 +122,7 @@ export async function repairFiles(
       mapAhead(states, 4, (file) => scrubFile(inspection, file, true, advance)),
     )
     const doomed = states.filter((_, index) => at(results, index).some(({ lost }) => lost.length > 0))
-    if (doomed.length > 0) await confirm(doomed)
+    if (results.flat().some(({ verdict, lost }) => verdict.found.list().length + lost.length > 0)) await confirm(doomed)
     const mended: Mended[] = []
     for (const [index, file] of states.entries())
       mended.push(await retag(inspection, { file, versions: at(results, index) }))
