@@ -12,12 +12,14 @@ function splice(bytes, offset, removed, added) {
   return Buffer.concat([bytes.subarray(0, offset), added, bytes.subarray(offset + removed)])
 }
 
+const PUBLIC_ODDS = 12
+
 export const KINDS = ['put', 'update', 'append', 'insert', 'cut', 'zero', 'remove']
 
-export function change(kind, name, offset, data): Change {
+export function change(kind, name, offset, data, options = {}): Change {
   const { length } = data
   const [run, next] = {
-    put: [(vault) => vault.put(name, data, { overwrite: true }), () => data],
+    put: [(vault) => vault.put(name, data, { ...options, overwrite: true }), () => data],
     update: [(vault) => vault.update(name, offset, data), (bytes) => splice(bytes, offset, length, data)],
     append: [(vault) => vault.append(name, data), (bytes) => splice(bytes, bytes.length, 0, data)],
     insert: [(vault) => vault.insert(name, offset, data), (bytes) => splice(bytes, offset, 0, data)],
@@ -25,7 +27,7 @@ export function change(kind, name, offset, data): Change {
     zero: [(vault) => vault.zero(name, offset, length), (bytes) => splice(bytes, offset, length, Buffer.alloc(length))],
     remove: [(vault) => vault.remove(name), () => undefined],
   }[kind]
-  return { label: `${kind} ${name}, ${length} bytes at ${offset}`, name, run, next }
+  return { label: `${kind} ${name}${options.public ? ' (public)' : ''}, ${length} bytes at ${offset}`, name, run, next }
 }
 
 /** A number up to `most`, as often as not at or beside the edge of a block or a row. */
@@ -39,7 +41,9 @@ export function randomChange(random, name, size, rowBytes): Change {
   const wanted = size === undefined ? 'put' : random.pick([...KINDS, 'update', 'insert', 'append', 'cut'])
   const kind = size === 0 && (wanted === 'cut' || wanted === 'zero') ? 'append' : wanted
   const most = random.pick([40, rowBytes, 3 * rowBytes, 9 * rowBytes])
-  if (kind === 'put') return change(kind, name, 0, random.bytes(position(random, most, rowBytes)))
+  // Tags are dear, so few files are public.
+  const options = { public: random.int(PUBLIC_ODDS) === 0 }
+  if (kind === 'put') return change(kind, name, 0, random.bytes(position(random, most, rowBytes)), options)
   const within = kind === 'cut' || kind === 'zero'
   const offset = position(random, within ? size - 1 : size, rowBytes)
   const length = position(random, within ? Math.min(most, size - offset) : most, rowBytes)

@@ -41,6 +41,19 @@ class Clock {
     vi.useRealTimers()
   }
 
+  /** Moves on to the next timer and fires it. False if there is none. */
+  fireNext() {
+    let next: Timer | undefined
+    for (const timer of this.#timers) if (!next || timer.dueAt < next.dueAt) next = timer
+    if (!next) return false
+    vi.setSystemTime(Date.now() + Math.round(next.dueAt) - Math.round(this.#elapsedMs))
+    this.#elapsedMs = next.dueAt
+    if (next.everyMs === undefined) this.#timers.delete(next)
+    else next.dueAt += next.everyMs
+    next.task()
+    return true
+  }
+
   #add(task, ms, everyMs?) {
     const timer = new Timer(task, this.#elapsedMs + ms, everyMs)
     this.#timers.add(timer)

@@ -1,6 +1,7 @@
 import { join, resolve, sep } from 'node:path'
+import { noteObject } from './columns.js'
 import { remembering } from './shortcuts.js'
-import { world } from './world.js'
+import { HANGS, world } from './world.js'
 
 const ROOT = resolve('/simulated') + sep
 const EMPTY = new Uint8Array()
@@ -40,6 +41,10 @@ export class Disk {
   mounted = true
   /** Calls that it answers before it goes silent. */
   callsLeft = Infinity
+  /** Whether it then hangs, instead of failing at once. */
+  hangs = false
+  /** Whether it acknowledges new objects and keeps none. */
+  discards = false
   freeBytes = Infinity
 
   copy(survives = () => true) {
@@ -47,13 +52,32 @@ export class Disk {
   }
 
   endOutage() {
-    Object.assign(this, { mounted: true, callsLeft: Infinity, freeBytes: Infinity })
+    Object.assign(this, { mounted: true, callsLeft: Infinity, hangs: false, discards: false, freeBytes: Infinity })
   }
 
-  /** Every file, by its name in the store, with a way to change it durably behind the vault's back. */
-  files(folder = this.root.entries.get('store'), prefix = '') {
+  /** Counts a call, and throws if it gets no answer. */
+  answer(path) {
+    if (this.callsLeft-- > 0) return
+    if (this.hangs) throw HANGS
+    fail('ENOTCONN', path)
+  }
+
+  /** Puts an object back durably, into a folder that still exists. */
+  plant(name, data) {
+    const parts = ['store', ...name.split('/')]
+    const folder = parts.slice(0, -1).reduce((parent, part) => parent.entries.get(part), this.root)
+    const file = newFile(data)
+    for (const entries of [folder.entries, folder.synced]) entries.set(parts.at(-1), file)
+  }
+
+  /** The files under a prefix, each by its name in the store, with a way to change it durably behind the vault's back. */
+  files(under = '') {
+    return this.#filesIn(this.root.entries.get('store'), '').filter(({ name }) => name.startsWith(under))
+  }
+
+  #filesIn(folder, prefix) {
     return [...(folder?.entries ?? [])].flatMap(([name, node]) => {
-      if (isFolder(node)) return this.files(node, `${prefix}${name}/`)
+      if (isFolder(node)) return this.#filesIn(node, `${prefix}${name}/`)
       const set = (data, as = name) => {
         const file = data && newFile(data)
         for (const entries of [folder.entries, folder.synced]) file ? entries.set(as, file) : entries.delete(as)
@@ -85,7 +109,7 @@ const parse = remembering((path) => {
 function find(path, made?: string[]) {
   const { location, volume, parts } = parse(path)
   const disk = disks.get(location)
-  if (disk.callsLeft-- <= 0) fail('ENOTCONN', path)
+  disk.answer(path)
   let folder: typeof disk.root | undefined
   let node = disk.mounted ? disk.root : disk.mountPoint
   for (let index = 0; index < parts.length; index++) {
@@ -104,8 +128,7 @@ const existing = (path) => find(path).node ?? fail('ENOENT', path)
 const statOf = (node) => ({ isFile: () => !isFolder(node), size: node.data?.length ?? 0, mtimeMs: Date.now() })
 
 function handleOf(path, disk, node) {
-  const call = (task, isWrite = false) =>
-    world.call(() => (disk.callsLeft-- <= 0 ? fail('ENOTCONN', path) : task()), isWrite)
+  const call = (task, isWrite = false) => world.call(() => disk.answer(path) ?? task(), isWrite)
   const sync = () =>
     call(() => {
       node.synced = isFolder(node) ? new Map(node.entries) : node.data
@@ -152,7 +175,8 @@ export const calls = {
   },
   rename(from, to) {
     const [source, target] = [find(from), find(to)]
-    target.folder.entries.set(target.name, source.node ?? fail('ENOENT', from))
+    noteObject(target.disk, to, (source.node ?? fail('ENOENT', from)).data)
+    if (!target.disk.discards) target.folder.entries.set(target.name, source.node)
     source.folder.entries.delete(source.name)
   },
   // A store ends up with hundreds of empty folders, and walking them would be most of a run.
@@ -193,6 +217,7 @@ export function readBlocks(paths, counts, offsets, blockBytes, output) {
       }
       return data.length
     } catch (error) {
+      if (error === HANGS) throw error
       return error.code === 'ENOENT' ? -1 : -2
     }
   })

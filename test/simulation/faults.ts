@@ -6,7 +6,7 @@ function someFiles(disk, random) {
   return disk.files().filter(({ name }) => name !== 'marker' && random.int(odds) === 0)
 }
 
-function flipped(data, random) {
+export function flipped(data, random) {
   const copy = Uint8Array.from(data)
   copy[random.int(copy.length || 1)] ^= 1 << random.int(8)
   return copy
@@ -18,6 +18,17 @@ export const FAULTS = {
   },
   'goes silent'(disk, random) {
     disk.callsLeft = random.pick([0, random.int(30), random.int(300)])
+  },
+  hangs(disk, random) {
+    FAULTS['goes silent'](disk, random)
+    disk.hangs = true
+  },
+  'discards writes'(disk, random) {
+    FAULTS['drops objects'](disk, random)
+    disk.discards = true
+  },
+  'drops its manifests'(disk) {
+    for (const { set } of disk.files('manifests/')) set(undefined)
   },
   'fills up'(disk, random) {
     disk.freeBytes = random.pick([0, random.int(300), random.int(40_000)])

@@ -22,7 +22,7 @@ vi.mock('node:fs/promises', async (original) => {
   return { ...real, ...routed, open }
 })
 
-vi.mock('node:timers/promises', () => ({ setTimeout: () => world.turn(() => {}) }))
+vi.mock('node:timers/promises', () => ({ setTimeout: (ms) => world.sleep(ms) }))
 
 // Otherwise a task that yields would run on for as long as a real job happened to take.
 vi.stubGlobal('setImmediate', (task) => void world.turn(() => task()))

@@ -73,6 +73,8 @@ export class Machine {
       // Without checkpoints the log only grows, so each of its sizes stands for one state.
       if (!prepared.has(driver)) await transaction.call(driver, 'read', (sql) => sql('PRAGMA wal_autocheckpoint = 0'))
       prepared.add(driver)
+      // Leases are timed by the database's clock.
+      driver.now = String(Date.now())
       const result = await transaction.call(driver, mode, work)
       const size = mode === 'read' ? undefined : this.#logSize()
       if (size > this.#logSizes.at(-1)) this.#logSizes = mode === 'durable' ? [size] : [...this.#logSizes, size]

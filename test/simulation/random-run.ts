@@ -1,8 +1,11 @@
 import './hooks.js'
 import { expect } from 'vitest'
+import { verifyTickets } from '../../src/index.js'
+import { isDamaged } from '../../src/vault/reports.js'
 import { expectBytes } from '../support/vault.js'
 import { change, position, randomChange } from './changes.js'
 import { addDisk, disks } from './disks.js'
+import { EPISODES } from './episodes.js'
 import { FAULTS } from './faults.js'
 import { type Crash, ignoring, Simulation } from './simulation.js'
 
@@ -37,6 +40,11 @@ const WEIGHTS = {
   race: 4,
   slowRead: 2,
   fragment: 1,
+  confuseColumns: 1,
+  loseManifests: 1,
+  glimpseDamage: 1,
+  harmPublicFile: 1,
+  outliveLease: 2,
 }
 
 /** Random steps against the model, with faults on at most k stores between repairs, so that any loss is a bug. */
@@ -56,18 +64,19 @@ export class RandomRun extends Simulation {
     const menu = Object.entries(WEIGHTS).flatMap(([step, weight]) => Array(weight).fill(step))
     await this.create()
     await this.backUp()
-    for (let count = 0; count < steps; count++) {
-      const step = this.random.pick(menu)
-      this.log.push(`${count}: ${step}`)
-      await this[step]()
-    }
+    for (let count = 0; count < steps; count++) await this.step(this.random.pick(menu))
     this.log.push('the end')
     await this.heal()
     await this.expectTidyAfterGc()
     await this.loseMachine()
   }
 
-  #note(text) {
+  async step(name) {
+    this.log.push(`${this.log.length}: ${name}`)
+    await (name in EPISODES ? EPISODES[name](this) : this[name]())
+  }
+
+  note(text) {
     this.log.push(`${this.log.pop()}; ${text}`)
   }
 
@@ -75,14 +84,14 @@ export class RandomRun extends Simulation {
     const { random, stores } = this
     if (random.int(3) > 0) return undefined
     const crash = { kind: random.pick(kinds), after: random.int(random.pick([3, 8, 20]) * stores.length) }
-    this.#note(`${crash.kind} after ${crash.after} writes`)
+    this.note(`${crash.kind} after ${crash.after} writes`)
     this.#unpublished ||= this.honest.size < stores.length
     return crash
   }
 
   #randomChange(name = this.random.pick(NAMES)) {
     const chosen = randomChange(this.random, name, this.files.get(name)?.at(-1).length, this.rowBytes)
-    this.#note(chosen.label)
+    this.note(chosen.label)
     return chosen
   }
 
@@ -105,7 +114,7 @@ export class RandomRun extends Simulation {
 
   async edit() {
     const { error } = await this.change(this.#randomChange(), this.#maybeCrash())
-    if (error) this.#note(error.code)
+    if (error) this.note(error.code)
   }
 
   async fragment() {
@@ -133,7 +142,7 @@ export class RandomRun extends Simulation {
   fault() {
     const store = this.#suspect()
     const [what, fault] = this.random.pick(Object.entries(FAULTS))
-    this.#note(`${store} ${what}`)
+    this.note(`${store} ${what}`)
     fault(disks.get(store), this.random, this.#past.get(store) ?? [])
   }
 
@@ -146,6 +155,22 @@ export class RandomRun extends Simulation {
   async repair() {
     const report = await this.#maintain(() => this.vault.repair())
     expect(report?.files.flatMap(({ lost }) => lost) ?? []).toEqual([])
+    if (!report?.ok) return
+    // A store may go silent at any time, but what it does show must be whole.
+    const { stores } = await this.vault.audit({ full: true })
+    expect(stores.filter(isDamaged), 'repair said ok').toEqual([])
+    await this.#expectTicketsHold()
+  }
+
+  async #expectTicketsHold() {
+    const answers = this.stores.filter((store) => disks.get(store).callsLeft === Infinity)
+    for (const name of this.files.keys()) {
+      const ticket = await this.vault.ticket(name).catch(ignoring('NOT_PUBLIC'))
+      if (!ticket) continue
+      const { stores, files } = await verifyTickets([ticket])
+      expect(files[0].stale).toBe(null)
+      expect(stores.filter(({ status, location }) => status !== 'ok' && answers.includes(location))).toEqual([])
+    }
   }
 
   async gc() {
@@ -165,7 +190,7 @@ export class RandomRun extends Simulation {
     const { column } =
       stores.find(({ location }) => location === old) ?? stores.find(({ location }) => !this.honest.has(location))
     const next = addDisk()
-    this.#note(`column ${column} to ${next}`)
+    this.note(`column ${column} to ${next}`)
     this.stores = [...this.stores, next]
     const report =
       (await this.#maintain(() => this.vault.replace(column, next))) ?? (await this.vault.replace(column, next))

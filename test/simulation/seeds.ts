@@ -31,7 +31,9 @@ export async function simulate(seed, steps, afterwards?) {
 export function testSeeds(half: 0 | 1) {
   if (first === last && first % 2 !== half) test.skip('the seed is in the other half')
   for (let seed = first + ((first + half) % 2); seed <= last; seed += 2) {
-    test(`random operations, faults and crashes lose nothing (seed ${seed})`, { timeout: 0 }, async () => {
+    test(`random operations, faults and crashes lose nothing (seed ${seed})`, {
+      timeout: 2000 * Number(STEPS) + 60_000,
+    }, async () => {
       await simulate(seed, Number(STEPS))
     })
   }

@@ -7,10 +7,12 @@ import { closeContext, openContext } from '../../src/vault/context.js'
 import { piecesOf } from '../../src/vault/format/extents.js'
 import { parseManifestName, segmentName } from '../../src/vault/format/objects.js'
 import { referencedObjects } from '../../src/vault/references.js'
+import { isDamaged } from '../../src/vault/reports.js'
 import { extentsOf, revisionOf } from '../../src/vault/revisions.js'
 import { seeded } from '../support/random.js'
 import { expectBytes, PAYLOAD } from '../support/vault.js'
 import type { Change } from './changes.js'
+import { wrongMarkers } from './columns.js'
 import { addDisk, disks } from './disks.js'
 import { Machine } from './machine.js'
 import { world } from './world.js'
@@ -42,6 +44,7 @@ export class Simulation {
   constructor(seed, shape) {
     world.reset(seed)
     disks.clear()
+    wrongMarkers.length = 0
     this.random = seeded(`simulation ${seed}`)
     this.shape = shape
     this.rowBytes = shape.data * PAYLOAD
@@ -74,6 +77,14 @@ export class Simulation {
     expect(report).toMatchObject({ conflicts: [], unreadable: [] })
     this.expectHonestUnnamed(report)
     await this.open()
+    return report
+  }
+
+  /** Every disk works again, and first finishes the calls that hung on it. */
+  async endOutages() {
+    for (const disk of disks.values()) disk.endOutage()
+    world.resume()
+    await world.idle()
   }
 
   /** Everything as a crash of that kind would leave it now. */
@@ -114,7 +125,7 @@ export class Simulation {
   async survive(work, crash?: Crash) {
     const outcome = await this.attempt(work, crash)
     if (crash?.kind === 'loss') {
-      for (const disk of disks.values()) disk.endOutage()
+      await this.endOutages()
       await this.recover()
     } else if (crash) await this.open()
     return outcome
@@ -154,10 +165,12 @@ export class Simulation {
 
   /** The vault lists exactly the model's files, and gives every retained version of the named ones. */
   async verify(names = [...this.files.keys()]) {
+    expect(wrongMarkers, 'no store is marked as a column that it does not hold').toEqual([])
     const listed = []
     for await (const { name } of this.vault.list()) listed.push(name)
     expect(listed).toEqual([...this.files.keys()].sort())
-    const onFault = (fault) => this.expectHonestUnnamed({ stores: [fault] })
+    const faults = []
+    const onFault = (fault) => faults.push(fault)
     for (const name of names.filter((each) => this.files.has(each))) {
       const expected = this.files.get(name)
       const versions = await this.vault.versions(name)
@@ -166,11 +179,16 @@ export class Simulation {
         expectBytes(await this.vault.get(name, { version, onFault }), expected[index])
       }
     }
+    this.expectHonestUnnamed({ stores: faults })
+    const damaged = faults.filter(isDamaged)
+    if (damaged.length === 0) return
+    const { stores } = await this.vault.status()
+    for (const { column } of damaged) expect(stores[column].status, 'status knows what a read saw').not.toBe('ok')
   }
 
   /** Ends the outages, repairs, and replaces the stores that are gone. Then everything must be in order. */
   async heal() {
-    for (const disk of disks.values()) disk.endOutage()
+    await this.endOutages()
     const report = await this.vault.repair()
     this.expectHonestUnnamed({ stores: [...report.stores, ...report.repaired] })
     for (const { column, status } of report.stores) {
@@ -187,7 +205,8 @@ export class Simulation {
 
   /** On a healed vault, one gc leaves nothing for a second, and no object, row or temporary file that nothing uses. */
   async expectTidyAfterGc() {
-    expect(await this.vault.gc()).toMatchObject({ ok: true })
+    // `recover` cannot tell a write that a crash cut short from a file whose manifests are lost.
+    expect(await this.vault.gc({ dropUnexplained: true })).toMatchObject({ ok: true })
     expect(await this.vault.gc()).toMatchObject({ ok: true, objectsRemoved: 0, filesCompacted: 0 })
     const context = await openContext(this.machine.folder)
     const used = [...(await referencedObjects(context, undefined)), 'marker'].sort()
@@ -211,12 +230,14 @@ export class Simulation {
     expect(used.filter((name) => name.startsWith('manifests/'))).toHaveLength(retained)
     // gc leaves alone what the owner never made.
     const isForged = (name) => /^manifests\/..\/\w/.test(name) && !parseManifestName(context.keys, name)
+    // The public key stays when the last public file goes.
+    const isSpare = (name) => name === 'public-key' && !used.includes(name)
     for (const store of this.stores) {
       const names = disks
         .get(store)
         .files()
         .map(({ name }) => name)
-      expect(names.filter((name) => !isForged(name)).sort()).toEqual(used)
+      expect(names.filter((name) => !isForged(name) && !isSpare(name)).sort()).toEqual(used)
     }
     for (const { mountPoint } of disks.values()) expect(mountPoint.entries.size).toBe(0)
   }

@@ -1,5 +1,9 @@
 import { setImmediate } from 'node:timers'
 import { seeded } from '../support/random.js'
+import { clock } from './clock.js'
+
+/** What a call throws, before it has had any effect, to say that it hangs. */
+export const HANGS = Symbol('hangs')
 
 /** Numbers below a bound, drawn many at a time. */
 function numbers(seed) {
@@ -26,6 +30,10 @@ class World {
   writes = 0
   #order = numbers('order')
   #waiting = []
+  #hung = []
+  #stalled = []
+  #callsToStall = Infinity
+  #sleepers = 0
   #running
   #crash
 
@@ -38,6 +46,10 @@ class World {
   restart() {
     this.process++
     this.dead = false
+    this.#hung = []
+    this.#stalled = []
+    this.#callsToStall = Infinity
+    this.#sleepers = 0
     this.#crash = undefined
   }
 
@@ -57,21 +69,46 @@ class World {
 
   turn(task, isWrite = false) {
     return new Promise((resolve, reject) => {
-      this.#waiting.push(async () => {
+      const take = async () => {
         if (isWrite && this.writes++ === this.#crash?.at) this.crash()
         try {
           resolve(await task())
         } catch (error) {
-          reject(error)
+          if (error === HANGS) this.#hung.push(take)
+          else reject(error)
         }
-      })
+      }
+      this.#waiting.push(take)
       this.#running ??= this.#run()
     })
   }
 
   /** A turn that has an effect outside the process, which a dead one cannot have. */
   call(task, isWrite) {
+    if (this.#callsToStall-- === 0) {
+      return new Promise((resolve) => this.#stalled.push(resolve)).then(() => this.call(task, isWrite))
+    }
     return this.turn(() => (this.dead ? Promise.reject(new Error('The process is dead.')) : task()), isWrite)
+  }
+
+  /** Lets that many calls through, and holds the next until `resume`. No timer fires for it, as in a paused process. */
+  stallAfter(calls) {
+    this.#callsToStall = calls
+  }
+
+  /** Lets the stalled call and the hung ones go on, however long ago their callers gave up on them. */
+  resume() {
+    for (const release of this.#stalled.splice(0)) release()
+    this.#waiting.push(...this.#hung.splice(0))
+    this.#running ??= this.#run()
+  }
+
+  /** Takes time only while a call hangs. Otherwise whatever the sleeper waits for needs nothing but turns. */
+  async sleep(ms) {
+    if (this.#hung.length === 0) return this.turn(() => {})
+    this.#sleepers++
+    await new Promise((resolve) => setTimeout(resolve, ms))
+    this.#sleepers--
   }
 
   async idle() {
@@ -83,7 +120,11 @@ class World {
       // A tick comes once every promise has run as far as it can, and is much cheaper than a turn of the event loop.
       await new Promise(process.nextTick)
       if (this.#waiting.length === 0) await new Promise(setImmediate)
-      if (this.#waiting.length === 0) break
+      if (this.#waiting.length === 0) {
+        // Time passes only when nothing else can happen, so a store that answers is never late.
+        if (this.#hung.length + this.#sleepers > 0 && clock.fireNext()) continue
+        break
+      }
       // Mostly the newest, so that one store or one call can get far ahead of the others.
       const { length } = this.#waiting
       const index = length === 1 || this.#order(2) === 0 ? length - 1 : this.#order(length)
