@@ -72,6 +72,8 @@ async function loseManifests(run) {
   await healWithData(run)
   await run.expectTidyAfterGc()
   const { random, stores } = run
+  // Otherwise a power cut could bring back manifests that gc has just deleted.
+  for (const store of stores) disks.set(store, disks.get(store).copy())
   const blocks = () =>
     stores.map((store) =>
       filesOn(store, 'segments/')
@@ -103,27 +105,25 @@ async function loseManifests(run) {
   await run.verify()
 }
 
-/** A read or an edit meets a bad block, or bad fingerprints, which no spot check would find. */
+/** A read or an edit meets a bad block. The damage then moves to the fingerprints, where no spot check would find it. */
 async function glimpseDamage(run) {
   const { random } = run
-  const { objectsOn } = await putOwn(run, 1)
+  const { objectsOn } = await putOwn(run, 2)
   const [store] = run.stores
-  if (random.int(2) === 0) harmFirstRow(run, store, objectsOn)
-  else {
-    const [{ node, set }] = objectsOn(store, 'segments/')
-    set(Buffer.concat([node.data.subarray(0, -1), flipped(node.data.subarray(-1), random)]))
-    run.honest.delete(store)
-  }
+  const segments = objectsOn(store, 'segments/')
+  harmFirstRow(run, store, objectsOn)
   const edits = random.int(2) === 0
   await (edits ? run.vault.update(OWN, 5, random.bytes(3)) : run.vault.get(OWN))
+  for (const { node, set } of segments) {
+    set(Buffer.concat([node.data.subarray(0, -1), flipped(node.data.subarray(-1), random)]))
+  }
   const meanwhile = [
     () => run.vault.audit(),
     () => run.vault.append(OWN, random.bytes(9)),
     () => run.survive(async () => {}, { kind: 'power', after: 0 }),
   ]
-  // An edit may have replaced the damaged row, and then the file is whole as soon as it has been read in full.
-  const reports = [() => run.vault.status(), ...(edits ? [] : [() => run.vault.audit({ names: [OWN] })])]
-  for (const step of random.shuffle(meanwhile.slice(edits ? 1 : 0))) {
+  const reports = [() => run.vault.status(), () => run.vault.audit({ names: [OWN] })]
+  for (const step of random.shuffle(meanwhile)) {
     await step()
     for (const ask of reports) {
       const report = await ask()

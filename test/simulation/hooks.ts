@@ -1,7 +1,7 @@
 // Puts the real vault, catalog and directory store into the simulated world. Import it before any of them.
 import { vi } from 'vitest'
 import { calls, isSimulated, readBlocks, readRange } from './disks.js'
-import './shortcuts.js'
+import { remembering, textOf } from './shortcuts.js'
 import { world } from './world.js'
 
 vi.mock('node:fs/promises', async (original) => {
@@ -68,6 +68,8 @@ vi.mock('../../src/kernels/addon.js', async (original) => {
     addon: {
       ...addon,
       ...Object.fromEntries(functions.map(([name, job]) => [name, inTurn(job)])),
+      blsDeriveKey: inTurn(remembering(addon.blsDeriveKey, textOf)),
+      blsDecodeKey: inTurn(remembering(addon.blsDecodeKey, textOf)),
       readRange: (...args) => world.call(() => readRange(...args)),
       readBlocks: (...args) => world.call(() => readBlocks(...args)),
     },

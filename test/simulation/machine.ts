@@ -6,8 +6,9 @@ import { SqliteDriver } from '../../src/catalog/sqlite.js'
 import { Tokens } from '../../src/catalog/tokens.js'
 import { TallystickError } from '../../src/index.js'
 import { Keys } from '../../src/vault/format/keys.js'
+import { parsedKey } from '../../src/vault/prover.js'
 import { clock } from './clock.js'
-import { remembering } from './shortcuts.js'
+import { remembering, textOf } from './shortcuts.js'
 import { world } from './world.js'
 
 const LOG = 'catalog.db-wal'
@@ -15,9 +16,8 @@ const { transaction, close } = SqliteDriver.prototype
 const { spend } = Tokens.prototype
 
 // Every call checks the same few markers and manifest names again.
-const textOf = (part) => (typeof part === 'string' ? part : Buffer.from(part).toString('hex'))
 Keys.prototype.tag = remembering(Keys.prototype.tag, function (...parts) {
-  return this.vaultId === undefined ? {} : `${this.vaultId} ${parts.map(textOf).join('\0')}`
+  return this.vaultId === undefined ? {} : textOf(this.vaultId, ...parts)
 })
 
 /** The owner's machine: a real folder with a real SQLite catalog, whose log a power cut shortens. */
@@ -31,6 +31,8 @@ export class Machine {
 
   constructor() {
     clock.install()
+    // Pushes out the keys that the prover kept from an earlier run, since one that it knows takes no turn.
+    for (let count = 0; count < 64; count++) parsedKey(Uint8Array.of(count)).catch(() => {})
     this.#watchCatalog()
   }
 

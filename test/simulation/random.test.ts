@@ -10,9 +10,13 @@ testSeeds(0)
 
 test('a seed replays the same run, down to the bytes on the disks, however long its real work takes', async () => {
   const outcome = async () => {
-    // Races have the most room to differ.
+    // Races, streams and timers have the most room to differ.
     const { log } = await simulate(14, 15, async (simulation) => {
-      for (let count = 0; count < 3; count++) await simulation.race()
+      for (const step of ['slowRead', 'race', 'harmPublicFile', 'outliveLease', 'race']) await simulation.step(step)
+      const store = simulation.stores[0]
+      simulation.honest.delete(store)
+      Object.assign(disks.get(store), { callsLeft: 9, hangs: true })
+      for (const step of ['audit', 'edit', 'race']) await simulation.step(step)
     })
     const hash = createHash('sha256')
     for (const { name, node } of [...disks.values()].flatMap((disk) => disk.files()))

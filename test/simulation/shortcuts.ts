@@ -47,6 +47,10 @@ class Controller {
 vi.stubGlobal('AbortSignal', Signal)
 vi.stubGlobal('AbortController', Controller)
 
+export function textOf(...parts) {
+  return parts.map((part) => (part instanceof Uint8Array ? Buffer.from(part).toString('hex') : part)).join('\0')
+}
+
 /** Remembers the latest results of a pure function. `keyOf` names its arguments. */
 export function remembering(work, keyOf) {
   const known = new Map()
