@@ -20,7 +20,8 @@ export async function simulate(seed, steps, afterwards?) {
     return simulation
   } catch (error) {
     const story = [JSON.stringify(simulation.shape), ...simulation.log.slice(-25)].join('\n')
-    throw new Error(`${story}\nReplay it with: SEEDS=${seed} STEPS=${steps} npm run simulate`, { cause: error })
+    const replay = afterwards ? `The seed is ${seed}.` : `Replay it with: SEEDS=${seed} STEPS=${steps} npm run simulate`
+    throw new Error(`${story}\n${replay}`, { cause: error })
   } finally {
     await simulation.close()
     simulation.machine.dispose()
