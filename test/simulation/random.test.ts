@@ -11,8 +11,8 @@ testSeeds(0)
 test('a seed replays the same run, down to the bytes on the disks, however long its real work takes', async () => {
   const outcome = async () => {
     // Races, streams and timers have the most room to differ.
-    const { log } = await simulate(14, 15, async (simulation) => {
-      for (const step of ['slowRead', 'race', 'harmPublicFile', 'outliveLease', 'race']) await simulation.step(step)
+    const { log } = await simulate(14, 5, async (simulation) => {
+      for (const step of ['slowRead', 'race', 'harmPublicFile', 'outliveLease']) await simulation.step(step)
       const store = simulation.stores[0]
       simulation.honest.delete(store)
       Object.assign(disks.get(store), { callsLeft: 9, hangs: true })

@@ -5,14 +5,6 @@ import { clock } from './clock.js'
 /** What a call throws, before it has had any effect, to say that it hangs. */
 export const HANGS = Symbol('hangs')
 
-// Streams go on in ticks of their own, which must all have run before the next turn is chosen.
-const { nextTick } = process
-let othersTicked = false
-process.nextTick = (...args) => {
-  othersTicked = true
-  nextTick(...args)
-}
-
 /** Numbers below a bound, drawn many at a time. */
 function numbers(seed) {
   const random = seeded(seed)
@@ -125,10 +117,8 @@ class World {
 
   async #run() {
     for (;;) {
-      // A tick comes once every promise has run as far as it can, and is much cheaper than a turn of the event loop.
-      await new Promise(nextTick)
-      if (othersTicked || this.#waiting.length === 0) await new Promise(setImmediate)
-      othersTicked = false
+      // A tick would be cheaper, but a stream's own ticks must all have run before the next turn is chosen.
+      await new Promise(setImmediate)
       if (this.#waiting.length === 0) {
         // Time passes only when nothing else can happen, so a store that answers is never late.
         if (this.#hung.length + this.#sleepers > 0 && clock.fireNext()) continue
