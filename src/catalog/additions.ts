@@ -12,7 +12,7 @@ const ADDITIONS = {
 type Addition = keyof typeof ADDITIONS
 
 export async function hasAddition(driver: Driver, sql: Sql, table: Addition): Promise<boolean> {
-  return (await sql(driver.hasTables.replace("'meta'", `'${table}'`))).length > 0
+  return (await sql(driver.findTable, table)).length > 0
 }
 
 export async function addTable(sql: Sql, table: Addition): Promise<void> {

@@ -17,8 +17,8 @@ export interface Driver {
   readonly bytesType: string
   /** An expression for the database's clock, in milliseconds. */
   readonly now: string
-  /** A query that gives a row if the catalog's tables exist. */
-  readonly hasTables: string
+  /** A query that takes a table's name, and gives a row if the catalog has that table. */
+  readonly findTable: string
   transaction<T>(mode: Mode, work: (sql: Sql) => Promise<T>): Promise<T>
   /** Throws if new data would use up the space that reads, removals and gc need. */
   requireRoom?(): void

@@ -26,7 +26,7 @@ export class PostgresDriver implements Driver {
   readonly label: string
   readonly bytesType = 'BYTEA'
   readonly now = 'CAST(EXTRACT(EPOCH FROM clock_timestamp()) * 1000 AS BIGINT)'
-  readonly hasTables: string
+  readonly findTable: string
   readonly #pool: pg.Pool
   // The pool's own queue would count the wait for a free connection as a failure to connect.
   readonly #connections = new Limiter(CONNECTIONS)
@@ -40,7 +40,7 @@ export class PostgresDriver implements Driver {
     this.#schema = `tallystick_${vaultId}`
     this.#lock = Number.parseInt(vaultId.slice(0, 12), 16)
     this.#create = create
-    this.hasTables = `SELECT 1 FROM pg_tables WHERE schemaname = '${this.#schema}' AND tablename = 'meta'`
+    this.findTable = `SELECT 1 FROM pg_tables WHERE schemaname = '${this.#schema}' AND tablename = ?`
     this.#pool = new pg.Pool({
       connectionString: url,
       types,

@@ -32,7 +32,7 @@ function tables(bytes: string): string[] {
 /** Makes the tables unless they exist. A new catalog does not open until it is marked as ready. */
 export function createTables(driver: Driver, identity: string): Promise<void> {
   return driver.transaction('durable', async (sql) => {
-    if ((await sql(driver.hasTables)).length > 0) {
+    if ((await sql(driver.findTable, 'meta')).length > 0) {
       // An init that failed may be run again with another shape.
       const unused = 'NOT EXISTS (SELECT 1 FROM files)'
       const [meta] = await sql<{ format: number }>('SELECT format FROM meta')
@@ -47,7 +47,7 @@ export function createTables(driver: Driver, identity: string): Promise<void> {
 /** Throws unless this is a whole catalog, in a known format, of the vault that `identity` describes. */
 export async function checkTables(driver: Driver, identity: string, mustBeReady: boolean): Promise<void> {
   const [meta] = await driver.transaction('read', async (sql) =>
-    (await sql(driver.hasTables)).length > 0
+    (await sql(driver.findTable, 'meta')).length > 0
       ? sql<{ format: number; identity?: string; ready?: number }>('SELECT * FROM meta')
       : [],
   )

@@ -23,7 +23,7 @@ export class SqliteDriver implements Driver {
   readonly label: string
   readonly bytesType = 'BLOB'
   readonly now = "CAST((julianday('now') - 2440587.5) * 86400000 AS INTEGER)"
-  readonly hasTables = "SELECT 1 FROM sqlite_master WHERE name = 'meta'"
+  readonly findTable = 'SELECT 1 FROM sqlite_master WHERE name = ?'
   readonly #db: Sqlite
   readonly #turn = new Limiter(1)
   readonly #reserve: Reserve

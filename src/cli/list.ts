@@ -1,7 +1,6 @@
 import type { Command } from 'commander'
-import { list } from '../vault/names.js'
-import type { FileInfo } from '../vault/reports.js'
-import { versions } from '../vault/revisions.js'
+import type { FileInfo } from '../vault/records/file-info.js'
+import { list, versions } from '../vault/records/listing.js'
 import { formatSize } from './arguments.js'
 import { action, EXIT, type Session } from './session.js'
 

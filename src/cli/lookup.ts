@@ -1,7 +1,7 @@
 import { codeOf } from '../common/errors.js'
 import type { FileInfo } from '../index.js'
-import type { Context } from '../vault/context.js'
-import { stat } from '../vault/revisions.js'
+import type { Context } from '../vault/folder/open.js'
+import { stat } from '../vault/records/listing.js'
 
 /** The stored file with this name, if there is one. */
 export function fileNamed(context: Context, name: string): Promise<FileInfo | undefined> {

@@ -6,9 +6,10 @@ import { codeOf, messageOf, TallystickError } from '../common/errors.js'
 import { plural, quote } from '../common/text.js'
 import type { PutOptions, WriteResult } from '../index.js'
 import { isUrl } from '../stores/open.js'
-import type { Context } from '../vault/context.js'
-import { checkName, folderPrefix, list } from '../vault/names.js'
-import { alreadyExists, put } from '../vault/put.js'
+import { alreadyExists, put } from '../vault/files/put.js'
+import type { Context } from '../vault/folder/open.js'
+import { list } from '../vault/records/listing.js'
+import { checkName, folderPrefix } from '../vault/records/names.js'
 import { formatSize } from './arguments.js'
 import { forEachFile, reportFailure, totalSize } from './batch.js'
 import { type Input, withInput, withWalkedFile } from './input.js'
@@ -71,7 +72,7 @@ async function putFolder(
   flags: Flags,
 ): Promise<number> {
   const prefix = folderPrefix(name)
-  const stores = context.settings.stores.flatMap((saved) =>
+  const stores = (await context.stores.refresh()).stores.flatMap((saved) =>
     saved === null || isUrl(saved) ? [] : resolve(context.folder, saved),
   )
   const { files, skipped, failed } = await walk(path, prefix, [context.folder, ...stores], session.signal)

@@ -1,7 +1,8 @@
+import { type ByteRange, describeRanges } from '../common/ranges.js'
 import { plural, quote } from '../common/text.js'
-import type { WriteResult } from '../vault/change.js'
-import { type ByteRange, describeRanges, Faults, isDamaged, type StoreReport } from '../vault/reports.js'
-import type { UnexplainedData } from '../vault/unexplained.js'
+import { Faults, isDamaged, type StoreReport } from '../stores/faults.js'
+import type { WriteResult } from '../vault/files/change.js'
+import type { UnexplainedData } from '../vault/gc/unexplained.js'
 import { formatSize } from './arguments.js'
 import { EXIT, type Session } from './session.js'
 

@@ -1,9 +1,10 @@
 // What the robust commands say to people.
+
+import { describeRanges } from '../common/ranges.js'
 import { plural, quote } from '../common/text.js'
 import type { RobustPlan } from '../robust/costs.js'
 import type { ByteRange } from '../robust/extents.js'
 import type { RobustAudit, RobustRepair } from '../robust/types.js'
-import { describeRanges } from '../vault/reports.js'
 import { formatSize } from './arguments.js'
 import { firstFew, table } from './report.js'
 import type { Owner } from './robust-owner.js'

@@ -7,7 +7,7 @@ import type { Command } from 'commander'
 import type { CallOptions, Progress } from '../common/async.js'
 import { codeOf, messageOf, TallystickError } from '../common/errors.js'
 import { printable } from '../common/text.js'
-import { type Context, closeContext, openContext } from '../vault/context.js'
+import { type Context, closeContext, openContext } from '../vault/folder/open.js'
 import { formatSize } from './arguments.js'
 import { exitIfLingering, exitNow } from './exit.js'
 

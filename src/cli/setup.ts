@@ -4,12 +4,12 @@ import type { Command } from 'commander'
 import { plural, quote } from '../common/text.js'
 import { parseLocation } from '../stores/location.js'
 import { isUrl } from '../stores/open.js'
-import type { Context } from '../vault/context.js'
-import { createVault } from '../vault/create.js'
+import { status } from '../vault/audit/status.js'
+import { createVault } from '../vault/folder/create.js'
+import type { Context } from '../vault/folder/open.js'
 import { KEY_FILE } from '../vault/format/settings.js'
-import { recover } from '../vault/recover.js'
-import { replace } from '../vault/replace.js'
-import { status } from '../vault/status.js'
+import { recover } from '../vault/recover/recover.js'
+import { replace } from '../vault/repair/replace.js'
 import { parseCount } from './arguments.js'
 import { exitCodeOf, repairLines } from './outcomes.js'
 import { firstFew, nextSteps, storeGrid, unexplainedLines } from './report.js'
@@ -31,8 +31,8 @@ function refuseBareHost(location: string): void {
 }
 
 /** A server that is sent another's token can delete what that one holds. */
-function warnOfSharedTokens(session: Session, { settings }: Context): void {
-  const sources = settings.stores.flatMap((saved) => {
+async function warnOfSharedTokens(session: Session, { stores }: Context): Promise<void> {
+  const sources = (await stores.refresh()).stores.flatMap((saved) => {
     const place = saved !== null && isUrl(saved) ? parseLocation(saved) : undefined
     return place?.kind === 'server' ? [place.options['token-file'] ?? place.options['token-env']] : []
   })
@@ -60,7 +60,7 @@ async function initCommand(session: Session, given: string[], flags: InitFlags):
     ])
     const holder = stores.find(({ location }) => keyFile.startsWith(join(location, sep)))
     if (holder) session.warn(`The key is inside the store ${holder.location}, so whoever has that store has the key.`)
-    warnOfSharedTokens(session, context)
+    await warnOfSharedTokens(session, context)
     if (given.length === 0)
       session.note('note: These stores share one disk, and will not survive its loss. Name your own for that.')
     return EXIT.fine
@@ -104,7 +104,7 @@ function replaceCommand(session: Session, old: string, next: string): Promise<nu
   refuseBareHost(next)
   return session.withVault(async (context) => {
     const report = await replace(context, old, next, session.call)
-    if (isUrl(next)) warnOfSharedTokens(session, context)
+    if (isUrl(next)) await warnOfSharedTokens(session, context)
     const parity = context.geometry.parityColumns
     const summary = 'Attached the store and checked its column'
     session.print(report, () => repairLines(session, report, parity, summary))

@@ -3,9 +3,9 @@ import { createServer } from 'node:http'
 import type { AddressInfo } from 'node:net'
 import { Counter, Gauge, Registry } from 'prom-client'
 import { messageOf, TallystickError } from '../common/errors.js'
-import type { AuditReport } from '../vault/audit.js'
-import type { Context } from '../vault/context.js'
-import type { RepairReport } from '../vault/repair.js'
+import type { AuditReport } from '../vault/audit/audit.js'
+import type { Context } from '../vault/folder/open.js'
+import type { RepairReport } from '../vault/repair/repair.js'
 
 /** A watcher's Prometheus metrics, at /metrics. */
 export class WatchMetrics {

@@ -1,5 +1,5 @@
 import { createHash, timingSafeEqual } from 'node:crypto'
-import { auditorToken } from '../stores/token.js'
+import { auditorToken } from '../stores/credentials.js'
 
 /** An owner may do everything. An auditor may ask only for what reveals nothing of the objects. */
 export type Scope = 'owner' | 'auditor'

@@ -5,9 +5,9 @@ import { ignore } from '../common/async.js'
 import { checkInteger, invalid } from '../common/check.js'
 import { messageOf, TallystickError } from '../common/errors.js'
 import { quote } from '../common/text.js'
+import { checkToken } from '../stores/credentials.js'
 import { DEFAULT_TIMEOUT_MS } from '../stores/deadline.js'
 import type { Store } from '../stores/store.js'
-import { checkToken } from '../stores/token.js'
 
 export interface ServerOptions {
   /** What to serve: a store's location, or a store, which the server does not close. */

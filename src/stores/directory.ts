@@ -4,7 +4,7 @@ import { ignore, Limiter, mapAhead } from '../common/async.js'
 import { checkBytes, checkInteger } from '../common/check.js'
 import { codeOf, type ErrorCode, messageOf, TallystickError, throwIfAborted } from '../common/errors.js'
 import { makeFolder, syncFolder, writeThenRename } from '../common/files.js'
-import { readBlocks, readRange } from '../kernels/files.js'
+import { readBlocks, readRange } from '../kernels/disk-io.js'
 import {
   type BlockReads,
   checkObjectName,

@@ -1,7 +1,8 @@
 import { checkInteger } from '../common/check.js'
 import { codeOf, type ErrorCode, messageOf, TallystickError } from '../common/errors.js'
 import { printable } from '../common/text.js'
-import { answerInBatches, weightOf } from './batches.js'
+import { weightOf } from './batches.js'
+import { tokenOf } from './credentials.js'
 import { readListing } from './listing.js'
 import { readOptionFile, type ServerLocation } from './location.js'
 import { fault, type Reply, rangeHeader, readRange } from './reply.js'
@@ -16,16 +17,8 @@ import {
   type StoredObject,
   type StoreOptions,
 } from './store.js'
-import { tokenOf } from './token.js'
 import { type Outgoing, Transport, type TransportOptions } from './transport.js'
-import {
-  CHALLENGE_LIMITS,
-  decodeAnswers,
-  encodeChallenges,
-  maxAnswersBytes,
-  PROTOCOL_HEADER,
-  PROTOCOL_VERSION,
-} from './wire.js'
+import { decodeAnswers, encodeChallenges, maxAnswersBytes, PROTOCOL_HEADER, PROTOCOL_VERSION } from './wire.js'
 
 const MAX_ERROR_BYTES = 4096
 /** A seek on a spinning disk. */
@@ -115,17 +108,16 @@ export class HttpStore implements Store {
     await this.#call({ ...call, accept: [204] }, (reply) => reply.bytes(0))
   }
 
-  respond(challenges: readonly StoreChallenge[], options?: StoreOptions): Promise<StoreAnswer[]> {
-    return answerInBatches(challenges, CHALLENGE_LIMITS, 1, async (batch) => {
-      const samples = batch.flatMap(({ objects }) => objects).reduce((sum, object) => sum + weightOf(object), 0)
-      const limits = { maxReplyBytes: maxAnswersBytes(batch.length), workMs: samples * SAMPLE_MS }
-      const reply = await this.post('challenges', encodeChallenges(batch), { ...options, ...limits })
-      try {
-        return decodeAnswers(reply, batch.length)
-      } catch (error) {
-        throw codeOf(error) === undefined ? error : new TallystickError('STORE_FAULT', messageOf(error))
-      }
-    })
+  /** The challenges must be within `CHALLENGE_LIMITS`, as `answerChallenges` sees to. */
+  async respond(challenges: readonly StoreChallenge[], options?: StoreOptions): Promise<StoreAnswer[]> {
+    const samples = challenges.flatMap(({ objects }) => objects).reduce((sum, object) => sum + weightOf(object), 0)
+    const limits = { maxReplyBytes: maxAnswersBytes(challenges.length), workMs: samples * SAMPLE_MS }
+    const reply = await this.post('challenges', encodeChallenges(challenges), { ...options, ...limits })
+    try {
+      return decodeAnswers(reply, challenges.length)
+    } catch (error) {
+      throw codeOf(error) === undefined ? error : new TallystickError('STORE_FAULT', messageOf(error))
+    }
   }
 
   /** Sends bytes to a route that computes, and gives the bytes of its reply. */

@@ -1,28 +1,25 @@
 import { setMaxListeners } from 'node:events'
 import { Readable } from 'node:stream'
-import type { CallOptions } from '../common/async.js'
-import { ignore } from '../common/async.js'
+import { type CallOptions, ignore } from '../common/async.js'
 import { invalid } from '../common/check.js'
 import { asTallystickError, TallystickError, throwIfAborted } from '../common/errors.js'
 import type { Source } from '../common/source.js'
 import type { Store } from '../stores/store.js'
-import { type AuditOptions, type AuditReport, audit } from './audit.js'
-import type { WriteResult } from './change.js'
-import { type Context, closeContext, openContext } from './context.js'
-import { type CreateOptions, createVault, type OpenOptions } from './create.js'
-import { append, cut, type EditOptions, insert, update, zero } from './edit.js'
-import { type GcOptions, type GcReport, gc } from './gc.js'
-import { placesOf } from './io/columns.js'
-import { list } from './names.js'
-import { type PutOptions, put, type RemoveResult, remove } from './put.js'
-import { get, type ReadOptions, readChunks, slicesOf } from './read.js'
-import { type RecoverOptions, type RecoverReport, recover } from './recover.js'
-import { type RepairOptions, type RepairReport, repair } from './repair.js'
-import { replace } from './replace.js'
-import type { FileInfo } from './reports.js'
-import { stat, versions } from './revisions.js'
-import { status, type VaultStatus } from './status.js'
-import { type TicketOptions, ticket } from './ticket.js'
+import { type AuditOptions, type AuditReport, audit } from './audit/audit.js'
+import { status, type VaultStatus } from './audit/status.js'
+import type { WriteResult } from './files/change.js'
+import { append, cut, type EditOptions, insert, update, zero } from './files/edit.js'
+import { type TicketOptions, ticket } from './files/issue-ticket.js'
+import { type PutOptions, put, type RemoveResult, remove } from './files/put.js'
+import { get, type ReadOptions, readChunks, slicesOf } from './files/read.js'
+import { type CreateOptions, createVault, type OpenOptions } from './folder/create.js'
+import { type Context, closeContext, openContext } from './folder/open.js'
+import { type GcOptions, type GcReport, gc } from './gc/gc.js'
+import type { FileInfo } from './records/file-info.js'
+import { list, stat, versions } from './records/listing.js'
+import { type RecoverOptions, type RecoverReport, recover } from './recover/recover.js'
+import { type RepairOptions, type RepairReport, repair } from './repair/repair.js'
+import { replace } from './repair/replace.js'
 
 function closed(): TallystickError {
   return new TallystickError('CLOSED', 'The vault is closed. Open it again with Vault.open.')
@@ -75,14 +72,7 @@ export class Vault {
   }
 
   static async open(folder: string, options: OpenOptions = {}): Promise<Vault> {
-    const context = await openContext(folder, checkOptions(options)).catch(asTallystickError)
-    try {
-      placesOf(context)
-      return new Vault(context)
-    } catch (error) {
-      await closeContext(context)
-      throw error
-    }
+    return new Vault(await openContext(folder, checkOptions(options)).catch(asTallystickError))
   }
 
   /** Rebuilds a lost, damaged or outdated vault folder from its key and any m stores. Then `Vault.open` opens it. */

@@ -2,12 +2,12 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import type { Due } from '../catalog/leases.js'
 import { ignore } from '../common/async.js'
 import { at } from '../common/check.js'
-import { type AuditReport, auditFiles } from './audit.js'
-import type { Context } from './context.js'
-import { survey } from './io/columns.js'
-import { Lease } from './lease.js'
-import { type RepairReport, repairFiles } from './repair.js'
-import { isDamaged } from './reports.js'
+import { isDamaged } from '../stores/faults.js'
+import { type AuditReport, auditFiles } from './audit/audit.js'
+import type { Connected } from './columns/store-list.js'
+import { survey } from './columns/survey.js'
+import { Lease } from './records/lease.js'
+import { type RepairReport, repairFiles } from './repair/repair.js'
 
 /** Files that a watcher takes at a time. Few, so that several watchers share even a small vault. */
 const CLAIM_FILES = 8
@@ -31,7 +31,7 @@ export interface WatchOptions {
 
 /** Goes through the files that are due, and remembers those that must wait for a store that is down. */
 class Watcher {
-  readonly #context: Context
+  readonly #context: Connected
   readonly #options: WatchOptions
   /** When this pass over the due files began. Times here are from the monotonic clock, which nobody can set. */
   #started = performance.now()
@@ -51,7 +51,7 @@ class Watcher {
   /** Files that a repair since the last rewind has left damaged. */
   readonly #unhealed = new Set<string>()
 
-  constructor(context: Context, options: WatchOptions) {
+  constructor(context: Connected, options: WatchOptions) {
     this.#context = context
     this.#options = options
   }
@@ -104,7 +104,7 @@ class Watcher {
     if (now - this.#rewoundAt < everyMs) {
       if (this.#silent.size === 0 || now - this.#probedAt < Math.max(lookMs, this.#backoffMs)) return
       this.#probedAt = now
-      const { columns } = await survey(this.#context, 'write', signal)
+      const { columns } = await survey(this.#context, 'patient', signal)
       if (!columns.some(({ column, fault }) => this.#silent.has(column) && fault?.status !== 'unreachable')) return
       // A store may show its marker and answer nothing else, so each such try doubles the wait for the next.
       this.#backoffMs = 2 * Math.max(lookMs, this.#backoffMs)
@@ -123,7 +123,9 @@ class Watcher {
     const damaged = await this.#damagedColumns(ids)
     if (damaged.size === 0 && !markers) return
     // There is no point in reading a whole file for the sake of a store that is down.
-    const down = (await survey(context, 'write', signal)).columns.filter(({ fault }) => fault?.status === 'unreachable')
+    const down = (await survey(context, 'patient', signal)).columns.filter(
+      ({ fault }) => fault?.status === 'unreachable',
+    )
     for (const { column } of down) this.#silent.add(column)
     const isUp = (column: number): boolean => !down.some((each) => each.column === column)
     const healable = [...damaged].filter(([, columns]) => columns.some(isUp)).map(([id]) => id)
@@ -154,7 +156,7 @@ function sized(ids: readonly string[]): { id: string; size: number }[] {
 }
 
 /** Keeps every file audited until the signal aborts. Watchers on one catalog take different files. */
-export async function watch(context: Context, options: WatchOptions): Promise<void> {
+export async function watch(context: Connected, options: WatchOptions): Promise<void> {
   const { everyMs, once, signal } = options
   const watcher = new Watcher(context, options)
   const pause = (ms: number): Promise<void> => sleep(ms, undefined, { signal }).catch(ignore)

@@ -105,7 +105,7 @@ test.each([
 ])('a claim on a folder from another machine or boot, %s', async (_, ageSeconds, uptimeSeconds, holds) => {
   const { neighbour } = await start({ bootId: 'a' })
   await start({ bootId: 'b', uptimeSeconds })
-  const { inFolderTurn } = await import('../../src/vault/folder-turn.js')
+  const { inFolderTurn } = await import('../../src/vault/folder/turn.js')
   const folder = scratch()
   const claim = join(folder, `.creating-${neighbour}-00`)
   const renewedAt = Date.now() / 1000 - ageSeconds
@@ -122,7 +122,7 @@ test.each([
 
 test('a claim on a folder is renewed while its work goes on', async () => {
   await start({ bootId: 'a' })
-  const { inFolderTurn } = await import('../../src/vault/folder-turn.js')
+  const { inFolderTurn } = await import('../../src/vault/folder/turn.js')
   vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval'] })
   const folder = scratch()
   await inFolderTurn(folder, async () => {

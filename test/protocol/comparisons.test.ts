@@ -3,7 +3,7 @@ import { expect, test, vi } from 'vitest'
 import { equalBytes, equalText } from '../../src/common/codec.js'
 import { SecretKey } from '../../src/public-audit/index.js'
 import { Keys } from '../../src/vault/format/keys.js'
-import { manifestName, parseManifestName } from '../../src/vault/format/objects.js'
+import { manifestName, parseManifestName } from '../../src/vault/format/object-names.js'
 import { seeded } from '../support/random.js'
 
 vi.mock('node:crypto', async (original) => {

@@ -1,8 +1,8 @@
 import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'
 import { Vault, verifyTickets } from '../../src/index.js'
-import { openNotice } from '../../src/vault/format/notice.js'
-import { decodeTicket } from '../../src/vault/format/ticket.js'
+import { openNotice } from '../../src/tickets/notice.js'
+import { decodeTicket } from '../../src/tickets/ticket.js'
 import { seeded } from '../support/random.js'
 import { scratch } from '../support/scratch.js'
 import {

@@ -1,7 +1,7 @@
 import './hooks.js'
 import { expect } from 'vitest'
 import { verifyTickets } from '../../src/index.js'
-import { isDamaged } from '../../src/vault/reports.js'
+import { isDamaged } from '../../src/stores/faults.js'
 import { expectBytes } from '../support/vault.js'
 import { change, position, randomChange } from './changes.js'
 import { addDisk, disks } from './disks.js'

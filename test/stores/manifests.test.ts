@@ -3,7 +3,7 @@ import { toHex } from '../../src/common/codec.js'
 import { seal, unseal } from '../../src/common/crypto.js'
 import { Keys } from '../../src/vault/format/keys.js'
 import { openManifest, sealManifest } from '../../src/vault/format/manifest.js'
-import { manifestName, parseManifestName } from '../../src/vault/format/objects.js'
+import { manifestName, parseManifestName } from '../../src/vault/format/object-names.js'
 import { seeded } from '../support/random.js'
 import { mutate } from './mutate.js'
 

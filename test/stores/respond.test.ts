@@ -44,7 +44,7 @@ test('challenges past the limits of one request are cut up, and the pieces add u
   const onServer = log.reduce((sum, { bytesIn, bytesOut }) => sum + bytesIn + bytesOut, 0)
   expect(onServer - bytesMoved).toBeGreaterThanOrEqual(0)
   expect(onServer - bytesMoved).toBeLessThan(8 * log.length)
-  expect((await store.respond(challenges)).map(toHex)).toEqual(expected)
+  expect((await answerChallenges(store, challenges)).answers.map(toHex)).toEqual(expected)
 })
 
 test('only the sampled blocks are read, and neighbours together', async () => {

@@ -1,12 +1,12 @@
 import { describe, expect, test } from 'vitest'
 import { amendTokens } from '../../src/protocol/tokens.js'
-import { closeContext, openContext } from '../../src/vault/context.js'
+import { survey } from '../../src/vault/columns/survey.js'
+import { openTokens } from '../../src/vault/files/tokens.js'
+import { closeContext, openContext } from '../../src/vault/folder/open.js'
 import { piecesOf } from '../../src/vault/format/extents.js'
-import { survey } from '../../src/vault/io/columns.js'
-import { Fetcher } from '../../src/vault/io/fetch.js'
-import { Fingerprints } from '../../src/vault/io/fingerprints.js'
-import { extentsOf, revisionOf } from '../../src/vault/revisions.js'
-import { openTokens } from '../../src/vault/tokens.js'
+import { extentsOf, revisionOf } from '../../src/vault/records/revisions.js'
+import { Fetcher } from '../../src/vault/rows/fetch.js'
+import { Fingerprints } from '../../src/vault/rows/fingerprints.js'
 import { seeded } from '../support/random.js'
 import { expectBytes, failsWith, memoryVault, named, snapshot } from '../support/vault.js'
 
@@ -20,7 +20,7 @@ async function inspect({ folder, stores }, name = 'f') {
     if (!record) return { extents, revision }
     const set = openTokens(context, revision, record)
     const afresh = { ...set, values: new Uint8Array(set.values.length) }
-    const source = new Fingerprints(new Fetcher(context, (await survey(context, 'read')).columns, {}))
+    const source = new Fingerprints(new Fetcher(context, (await survey(context, 'hurried')).columns, {}))
     for (const { segment, row, rows, slot } of piecesOf(context.geometry, extents)) {
       amendTokens(
         afresh,

@@ -1,7 +1,8 @@
 import { expect, test } from 'vitest'
 import { parseSize } from '../../src/cli/arguments.js'
 import { Reader, Writer } from '../../src/common/codec.js'
-import { piecesOf, sumOf } from '../../src/vault/format/extents.js'
+import { sumOf } from '../../src/common/numbers.js'
+import { piecesOf } from '../../src/vault/format/extents.js'
 import { geometryOf } from '../../src/vault/format/geometry.js'
 import { Keys } from '../../src/vault/format/keys.js'
 import {

@@ -3,8 +3,8 @@
 use napi::Result;
 use napi::bindgen_prelude::{AsyncTask, Uint8Array, Uint32Array};
 use napi_derive::napi;
-use tallystick_audit::cipher::Cipher;
-use tallystick_audit::robust::{self, Parity, SLOT_BYTES};
+use tallystick_sealing::cipher::Cipher;
+use tallystick_sealing::robust::{self, Parity, SLOT_BYTES};
 
 use crate::edge::{ensure, fixed, writable_one};
 use crate::job::{Job, spawn};

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use napi::Result;
 use napi::bindgen_prelude::{AsyncTask, Uint8Array};
 use napi_derive::napi;
-use tallystick_audit::cipher::Cipher;
-use tallystick_audit::rows::{self, BLOCK_BYTES, FINGERPRINT_BYTES, PAYLOAD_BYTES, Rows, trailer_bytes};
+use tallystick_sealing::cipher::Cipher;
+use tallystick_sealing::rows::{self, BLOCK_BYTES, FINGERPRINT_BYTES, PAYLOAD_BYTES, Rows, trailer_bytes};
 
 use crate::edge::{ensure, fixed, invalid, whole, writable, writable_one};
 use crate::job::{Job, spawn};

@@ -3,13 +3,13 @@
 use napi::Result;
 use napi::bindgen_prelude::{AsyncTask, Float64Array, Uint8Array, Uint32Array};
 use napi_derive::napi;
-use tallystick_audit::blinding::{self, BLOCK_BYTES, Mask};
-use tallystick_audit::cipher::Cipher;
-use tallystick_audit::dispersal::Dispersal;
-use tallystick_audit::sample::{Round, Sampler};
-use tallystick_audit::tokens::{self, Schedule};
-use tallystick_audit::weights::weights;
 use tallystick_field::{Fingerprinter, ReedSolomon, combine};
+use tallystick_sealing::blinding::{self, BLOCK_BYTES, Mask};
+use tallystick_sealing::cipher::Cipher;
+use tallystick_sealing::dispersal::Dispersal;
+use tallystick_sealing::sample::{Round, Sampler};
+use tallystick_sealing::tokens::{self, Schedule};
+use tallystick_sealing::weights::weights;
 
 use crate::edge::{ensure, fixed, invalid, whole, writable, writable_one};
 use crate::job::{Job, spawn};

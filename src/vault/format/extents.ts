@@ -17,10 +17,6 @@ export interface Piece extends Extent {
   readonly offset: number
 }
 
-export function sumOf<K extends string>(items: readonly Readonly<Record<K, number>>[], key: K): number {
-  return items.reduce((sum, item) => sum + item[key], 0)
-}
-
 /** Rows `from` up to `to` of an extent: one extent, or none if that is no rows. */
 export function sliceRows(geometry: Geometry, extent: Extent, from: number, to: number): Extent[] {
   if (from >= to) return []

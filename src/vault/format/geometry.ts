@@ -1,18 +1,14 @@
 import { BLOCK_BYTES } from '../../stores/store.js'
+import { MAX_SEGMENT_ROWS } from '../../stores/vault-objects.js'
 
 /** A data block's share of the file: the block less its AES-GCM tag. */
 export const PAYLOAD_BYTES = 4080
-export const FINGERPRINT_BYTES = 16
-export const MAX_STORES = 256
-export const MAX_SEGMENT_ROWS = 1024
 export const MAX_KEEP = 10_000
 /** Leaves room for empty slots, which are numbered in 32 bits. */
 export const MAX_FILE_ROWS: number = 2 ** 31
 
 /** What the n objects of one segment may add up to. A write holds three segments in memory. */
 const SEGMENT_BUDGET_BYTES = 28 << 20
-/** The trailer's format header and AES-GCM tag. */
-const TRAILER_OVERHEAD_BYTES = 21
 
 /** What is fixed when a vault is created. */
 export interface Shape {
@@ -54,15 +50,6 @@ export function segmentAt(geometry: Geometry, write: string, writeRows: number, 
   const index = Math.floor(row / geometry.segmentRows)
   const firstRow = index * geometry.segmentRows
   return { write, index, firstRow, rows: Math.min(geometry.segmentRows, writeRows - firstRow) }
-}
-
-export function trailerBytes(rows: number): number {
-  return rows * FINGERPRINT_BYTES + TRAILER_OVERHEAD_BYTES
-}
-
-/** The size of a segment's object on each store. */
-export function objectBytes(rows: number): number {
-  return rows * BLOCK_BYTES + trailerBytes(rows)
 }
 
 /** Manifest copies that make a change safe: any m stores then include one, or else all that hold its data do. */

@@ -1,8 +1,8 @@
 import { toHex } from '../../common/codec.js'
 import { deriveKey } from '../../common/crypto.js'
 import { SigningKey } from '../../public-audit/signature.js'
-
-export const ID_BYTES = 16
+import { ID_BYTES } from '../../stores/vault-objects.js'
+import type { Geometry } from './geometry.js'
 
 /** Everything that derives from the owner's key. */
 export class Keys {
@@ -42,4 +42,10 @@ export class Keys {
   write(writeId: string): Uint8Array {
     return this.derive('write', writeId)
   }
+}
+
+/** What it takes to seal, open and name a vault's objects. */
+export interface Secrets {
+  readonly keys: Keys
+  readonly geometry: Geometry
 }

@@ -1,9 +1,11 @@
 import type { PageRecord } from '../../catalog/records.js'
 import { type Format, fromHex, type Reader, toHex, Writer } from '../../common/codec.js'
 import { seal, unseal } from '../../common/crypto.js'
-import { type Extent, sliceRows, sumOf } from './extents.js'
+import { sumOf } from '../../common/numbers.js'
+import { ID_BYTES } from '../../stores/vault-objects.js'
+import { type Extent, sliceRows } from './extents.js'
 import type { Geometry } from './geometry.js'
-import { ID_BYTES, type Keys } from './keys.js'
+import type { Keys } from './keys.js'
 
 /** Stands for a run of entries that is kept apart, so that an edit rewrites only the pages on its way. */
 export interface PageRef {

@@ -1,9 +1,10 @@
 import { type Format, toHex, Writer } from '../../common/codec.js'
 import { seal, unseal } from '../../common/crypto.js'
+import type { ManifestId } from '../../stores/vault-objects.js'
+import { noticeIn, signNotice } from '../../tickets/notice.js'
 import type { Keys } from './keys.js'
 import { type Layout, readLayout, writeLayout } from './layout.js'
-import { noticeIn, signNotice } from './notice.js'
-import { type ManifestId, manifestName } from './objects.js'
+import { manifestName } from './object-names.js'
 
 export const MAX_NAME_BYTES = 2048
 

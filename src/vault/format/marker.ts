@@ -2,8 +2,9 @@ import { createHash } from 'node:crypto'
 import { equalBytes, type Format, fromHex, Reader, toHex, Writer } from '../../common/codec.js'
 import { messageOf } from '../../common/errors.js'
 import { MARKER, type Store, type StoreOptions } from '../../stores/store.js'
+import { ID_BYTES } from '../../stores/vault-objects.js'
 import type { Shape } from './geometry.js'
-import { ID_BYTES, type Keys } from './keys.js'
+import type { Keys } from './keys.js'
 
 /** Says which vault and column a place holds, and all that `recover` needs to know of the vault's shape. */
 export interface Marker extends Shape {

@@ -1,0 +1,223 @@
+import type { Observation } from '../../catalog/health.js'
+import type { FileState, RevisionRecord } from '../../catalog/records.js'
+import { type CallOptions, collect, ignore, mapAhead } from '../../common/async.js'
+import { at, checkInteger } from '../../common/check.js'
+import { sumOf } from '../../common/numbers.js'
+import type { ByteRange } from '../../common/ranges.js'
+import { detectionProbability } from '../../protocol/detection.js'
+import { Faults, fault, type StoreReport } from '../../stores/faults.js'
+import type { Connected } from '../columns/store-list.js'
+import { faultsOf } from '../columns/survey.js'
+import { EARLIER_DAMAGE } from '../records/findings.js'
+import { selectFiles } from '../records/listing.js'
+import { Inspection } from './inspection.js'
+import { type Scrubbed, scrubFile } from './scrub.js'
+import { type Subject, spotCheck, subjectOf } from './spot-check.js'
+
+const MAX_ROUNDS = 10_000
+/** The damage that reports state their odds for. */
+const DAMAGED_FRACTION = 0.01
+
+export interface AuditOptions extends CallOptions {
+  /** Files or folders. By default, every file. */
+  readonly names?: readonly string[]
+  /** Independent spot checks of each file. Default 1. */
+  readonly rounds?: number
+  /** Reads every block, fingerprint and manifest instead. */
+  readonly full?: boolean
+}
+
+/** One retained version of one file. */
+export interface FileAudit {
+  readonly name: string
+  readonly version: number
+  readonly ok: boolean
+  /** The stores that failed for this version. */
+  readonly faults: readonly StoreReport[]
+  /** The chance that damage to 1% of one store's blocks of it would have been found. */
+  readonly detectionProbability: number
+  /** Whether wrong responses formed a codeword, which takes more than k stores acting together. */
+  readonly collusion: boolean
+  /** The bytes that cannot be restored from the stores that answered. Only reading every block finds these. */
+  readonly lost: readonly ByteRange[]
+}
+
+export interface AuditReport {
+  readonly ok: boolean
+  readonly full: boolean
+  /** In column order. */
+  readonly stores: readonly StoreReport[]
+  readonly files: readonly FileAudit[]
+  readonly bytesMoved: number
+  /** The lowest among the files. */
+  readonly detectionProbability: number
+}
+
+function fromScrub({ revision, verdict, lost }: Scrubbed): FileAudit {
+  const faults = verdict.found.list()
+  const ok = faults.length === 0 && lost.length === 0
+  return {
+    name: revision.name ?? '',
+    version: revision.version,
+    ok,
+    faults,
+    detectionProbability: 1,
+    collusion: false,
+    lost,
+  }
+}
+
+function fromSpotChecks(inspection: Inspection, record: RevisionRecord, subject: Subject, rounds: number): FileAudit {
+  // A sample could miss a small write that a store is known to lack.
+  for (const column of record.incomplete.map((number) => at(inspection.columns, number))) {
+    subject.faults.add(column.fault ?? fault(column, 'missing', 'it missed a write'))
+  }
+  const { revision, sampledRows, collusion } = subject
+  const faults = subject.faults.list()
+  const everyRow = sampledRows === rounds * sumOf(subject.extents, 'rows')
+  const odds = everyRow ? 1 : detectionProbability(sampledRows, DAMAGED_FRACTION)
+  const ok = faults.length === 0
+  return {
+    name: revision.name ?? '',
+    version: revision.version,
+    ok,
+    faults,
+    detectionProbability: odds,
+    collusion,
+    lost: [],
+  }
+}
+
+async function auditBySamples(
+  inspection: Inspection,
+  files: readonly FileState[],
+  rounds: number,
+): Promise<FileAudit[][]> {
+  const { context } = inspection
+  const subjects = new Map<RevisionRecord, Subject>()
+  for (const record of files.flatMap(({ revisions }) => revisions)) {
+    subjects.set(record, await subjectOf(context, record))
+  }
+  for (let round = 0; round < rounds; round++) await spotCheck(inspection, [...subjects.values()])
+
+  const byFile = new Map(files.map(({ id }): [string, FileAudit[]] => [id, []]))
+  for (const [record, subject] of subjects) {
+    // An empty file has no rows to sample, and only its manifest to read.
+    const audits =
+      subject.tokenless || subject.extents.length === 0
+        ? (await scrubFile(inspection, { revisions: [record] }, false, ignore)).map(fromScrub)
+        : [fromSpotChecks(inspection, record, subject, rounds)]
+    byFile.get(record.file)?.push(...audits)
+  }
+  return [...byFile.values()]
+}
+
+/** The audits of one file's versions, and whether every byte of them was read. */
+interface Checked {
+  readonly file: FileState
+  readonly versions: readonly FileAudit[]
+  readonly inFull: boolean
+}
+
+function faultsIn(versions: readonly FileAudit[]): Faults {
+  return new Faults().add(...versions.flatMap(({ faults }) => faults))
+}
+
+async function readInFull(inspection: Inspection, file: FileState, onBytes: (bytes: number) => void): Promise<Checked> {
+  return { file, versions: (await scrubFile(inspection, file, false, onBytes)).map(fromScrub), inFull: true }
+}
+
+/**
+ * A sample cannot show that earlier damage is gone. But a file so small that its sample held every row costs little
+ * more to read in full, which can.
+ */
+async function settleEarlierDamage(
+  inspection: Inspection,
+  file: FileState,
+  sampled: readonly FileAudit[],
+): Promise<Checked> {
+  const found = faultsIn(sampled)
+  if (file.findings.every(({ column }) => found.get(column)) || sampled.some((each) => each.detectionProbability < 1)) {
+    return { file, versions: sampled, inFull: false }
+  }
+  const versions = (await readInFull(inspection, file, ignore)).versions.map((read, index) => {
+    const { ok, collusion } = at(sampled, index)
+    return { ...read, ok: ok && read.ok, collusion, faults: faultsIn([at(sampled, index), read]).list() }
+  })
+  return { file, versions, inFull: true }
+}
+
+/** Adds the damage that earlier calls saw, which stands until it is found healed. The newest version carries it. */
+function withKnownDamage(
+  { columns }: Inspection,
+  file: FileState,
+  { cleared = [] }: Observation,
+  versions: readonly FileAudit[],
+): readonly FileAudit[] {
+  const found = faultsIn(versions)
+  const known = file.findings
+    .filter(({ column }) => !cleared.includes(column) && !found.get(column))
+    .map(({ column, status }) => fault(at(columns, column), status, EARLIER_DAMAGE))
+  const newest = versions.at(-1)
+  if (!newest || known.length === 0) return versions
+  return versions.with(-1, { ...newest, ok: false, faults: new Faults().add(...newest.faults, ...known).list() })
+}
+
+/** Checks the stores' copies of every retained version of the files. Damage is a result, not an exception. */
+export async function audit(context: Connected, options: AuditOptions = {}): Promise<AuditReport> {
+  return auditFiles(context, await selectFiles(context, options.names), options)
+}
+
+export async function auditFiles(
+  context: Connected,
+  selected: readonly { id: string; size: number }[],
+  options: AuditOptions,
+): Promise<AuditReport> {
+  const { rounds = 1, onProgress } = options
+  const full = options.full === true
+  checkInteger('rounds', rounds, 1, MAX_ROUNDS)
+  const inspection = await Inspection.begin(context, options, full)
+  const total = full ? sumOf(selected, 'size') : selected.length
+  let done = 0
+  const advance = (amount: number): void => {
+    done = Math.min(total, done + amount)
+    onProgress?.({ done, total, unit: full ? 'bytes' : 'files' })
+  }
+
+  const files: FileAudit[] = []
+  await inspection.inBatches(selected, async (states, confirm) => {
+    const live = states.filter((state) => state.name !== undefined)
+    const sampled = full ? [] : await auditBySamples(inspection, live, rounds)
+    const checked = await collect(
+      mapAhead(live.entries(), 4, ([index, file]) =>
+        full ? readInFull(inspection, file, advance) : settleEarlierDamage(inspection, file, at(sampled, index)),
+      ),
+    )
+    const isDoomed = ({ faults }: FileAudit): boolean =>
+      faults.length > context.geometry.parityColumns && faults.some(({ status }) => status === 'missing')
+    if (checked.some(({ versions }) => versions.some(({ ok }) => !ok))) {
+      await confirm(checked.filter(({ versions }) => versions.some(isDoomed)).map(({ file }) => file))
+    }
+    const observations = checked.map(({ file, versions, inFull }) =>
+      inspection.observe(file, faultsIn(versions).list(), inFull),
+    )
+    await context.catalog.health.recordFiles(observations)
+    for (const [index, { file, versions }] of checked.entries()) {
+      files.push(...withKnownDamage(inspection, file, at(observations, index), versions))
+    }
+    if (!full) advance(states.length)
+  })
+
+  const faults = new Faults().add(...faultsOf(inspection.columns))
+  for (const file of files) faults.add(...file.faults)
+  const stores = faults.over(inspection.columns)
+  await context.catalog.health.recordStores(stores.map(({ location, status }) => ({ location, ok: status === 'ok' })))
+  return {
+    ok: faults.list().length === 0 && files.every(({ ok }) => ok),
+    full,
+    stores,
+    files,
+    bytesMoved: inspection.bytesMoved,
+    detectionProbability: files.reduce((least, file) => Math.min(least, file.detectionProbability), 1),
+  }
+}

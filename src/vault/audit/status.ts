@@ -1,0 +1,75 @@
+import type { CallOptions } from '../../common/async.js'
+import { at } from '../../common/check.js'
+import { Faults, fault, type StoreReport } from '../../stores/faults.js'
+import type { Connected } from '../columns/store-list.js'
+import { survey } from '../columns/survey.js'
+import { EARLIER_DAMAGE } from '../records/findings.js'
+
+/** A store now, and its record over all audits. Times are ISO 8601, or `null` for never. */
+export interface StoreHealth extends StoreReport {
+  readonly audits: number
+  readonly failedAudits: number
+  readonly lastAuditAt: string | null
+  readonly lastFailureAt: string | null
+}
+
+export interface VaultStatus {
+  /** Whether every store is online and nothing is known to need repair. */
+  readonly ok: boolean
+  readonly parity: number
+  readonly keep: number
+  /** In column order. */
+  readonly stores: readonly StoreHealth[]
+  readonly files: number
+  /** The sum of the newest versions' sizes. */
+  readonly size: number
+  /** Files that a store missed a write of, in which some call has seen damage, or whose manifest is on too few stores. */
+  readonly filesToRepair: number
+  readonly filesNeverAudited: number
+  /** The last audit of the file that has waited longest, among those that have had one. */
+  readonly oldestAuditAt: string | null
+}
+
+/** How far a database's clock may be ahead of this machine's. */
+const CLOCK_SLACK_MS = 600_000
+
+function timeOf(ms: number | undefined): string | null {
+  return ms && ms < Infinity ? new Date(ms).toISOString() : null
+}
+
+/** What the catalog and the stores' markers say. It reads no data. */
+export async function status(context: Connected, options: CallOptions = {}): Promise<VaultStatus> {
+  const { columns } = await survey(context, 'patient', options.signal)
+  const faults = new Faults().add(...columns.map((column) => column.fault))
+  const totals = { files: 0, size: 0, filesToRepair: 0, filesNeverAudited: 0 }
+  let oldestAudit = Infinity
+  for await (const file of context.catalog.states()) {
+    const unpublished = file.revisions.some(({ published }) => !published)
+    if (file.name === undefined) {
+      if (unpublished) totals.filesToRepair++
+      continue
+    }
+    const missed = file.revisions.flatMap(({ incomplete }) => incomplete)
+    const known = [
+      ...file.findings.map(({ column, status }) => fault(at(columns, column), status, EARLIER_DAMAGE)),
+      ...missed.map((column) => fault(at(columns, column), 'missing', 'it missed a write')),
+    ]
+    faults.add(...known.filter(({ column }) => !at(columns, column).fault))
+    totals.files++
+    totals.size += file.size
+    if (known.length > 0 || unpublished) totals.filesToRepair++
+    // An audit in the future was timed by a wrong clock, and proves nothing about how recent it is.
+    if (file.auditedAt === 0 || file.auditedAt > Date.now() + CLOCK_SLACK_MS) totals.filesNeverAudited++
+    else oldestAudit = Math.min(oldestAudit, file.auditedAt)
+  }
+
+  const records = await context.catalog.health.stores()
+  const stores = faults.over(columns).map((report) => {
+    const record = records.find(({ location }) => location === report.location)
+    const times = { lastAuditAt: timeOf(record?.auditedAt), lastFailureAt: timeOf(record?.failedAt) }
+    return { ...report, audits: record?.audits ?? 0, failedAudits: record?.failures ?? 0, ...times }
+  })
+  const { parityColumns: parity, keep } = context.geometry
+  const ok = faults.list().length === 0 && totals.filesToRepair === 0
+  return { ok, parity, keep, stores, ...totals, oldestAuditAt: timeOf(oldestAudit) }
+}

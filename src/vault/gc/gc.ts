@@ -1,0 +1,98 @@
+import type { FileState } from '../../catalog/records.js'
+import type { Unaccounted } from '../../catalog/unexplained.js'
+import type { CallOptions } from '../../common/async.js'
+import { codeOf, messageOf, throwIfAborted } from '../../common/errors.js'
+import { Faults, type StoreReport } from '../../stores/faults.js'
+import type { Connected } from '../columns/store-list.js'
+import { sound, survey } from '../columns/survey.js'
+import { compactFile, needsCompaction, OBSTACLES } from '../files/compact.js'
+import { publishPending } from '../manifests/publish.js'
+import { checkCatalogIsCurrent } from '../manifests/stale-catalog.js'
+import type { Scan } from '../manifests/store-listing.js'
+import { withLease } from '../records/lease.js'
+import { filesWhere } from '../records/listing.js'
+import { repairFiles } from '../repair/repair.js'
+import { type Swept, sweepStores } from './sweep.js'
+import { accountForObjects, countUnexplained, type UnexplainedData } from './unexplained.js'
+
+export interface GcOptions extends CallOptions {
+  /** Gives up the segments that `recover` found and no manifest names, which are otherwise kept. */
+  readonly dropUnexplained?: boolean
+}
+
+export interface GcReport {
+  /** Whether every store was swept and every file that needed it was compacted, or was left alone on purpose. */
+  readonly ok: boolean
+  /** In column order. */
+  readonly stores: readonly StoreReport[]
+  /** Counted over all stores. */
+  readonly objectsRemoved: number
+  readonly bytesFreed: number
+  readonly filesCompacted: number
+  /** Files that keep dead bytes or fragments for now. */
+  readonly skipped: readonly { readonly name: string; readonly reason: string }[]
+  /** What was kept because `recover` could not account for it. */
+  readonly unexplained: UnexplainedData
+}
+
+const MAY_BE_SHARED =
+  'A version whose manifests are lost may share its rows, so they stay while any segment is unexplained.'
+
+function isUntoldRemoval({ name, revisions }: FileState): boolean {
+  return name === undefined && revisions.some(({ incomplete }) => incomplete.length > 0)
+}
+
+/** What must be kept because nothing explains it. Stores that were away during `recover` are looked at now. */
+async function unaccountedFor(scan: Scan, drop: boolean): Promise<Unaccounted> {
+  const { unexplained } = scan.context.catalog
+  const { names, unlisted } = await unexplained.read()
+  const returned = sound(scan.columns).filter(({ column }) => unlisted.includes(column))
+  if (drop) await unexplained.change({ remove: [...names], listed: returned.map(({ column }) => column) })
+  else if (returned.length > 0) await accountForObjects(scan, returned)
+  return unexplained.read()
+}
+
+/** Frees what no retained version needs, and compacts files. It is the only operation that removes anything. */
+export async function gc(context: Connected, options: GcOptions = {}): Promise<GcReport> {
+  const { signal, onProgress } = options
+  await context.catalog.driver.checkIntegrity()
+  const { columns } = await survey(context, 'patient', signal)
+  const scan = { context, columns, signal }
+  const hopeless = await checkCatalogIsCurrent(scan)
+  const wasPending = (await context.catalog.history.unpublished('', 1)).length > 0
+  const spared = await unaccountedFor(scan, options.dropUnexplained === true)
+  const swept: Swept = { objectsRemoved: 0, bytesFreed: 0 }
+  // Sweeping comes first, since on full stores nothing else can be written. A manifest that cannot be used may be all
+  // that describes the unexplained segments, so it stays as long as they do.
+  const unexplained = countUnexplained(
+    await sweepStores(scan, swept, spared, spared.names.size > 0 ? new Set() : hopeless),
+  )
+
+  await publishPending(context, signal)
+  const removals = await filesWhere(context, isUntoldRemoval)
+  if (removals.length > 0) await repairFiles(context, removals, { signal })
+
+  const files = await filesWhere(context, ({ name }) => name !== undefined)
+  const skipped: { name: string; reason: string }[] = []
+  let filesCompacted = 0
+  for (const [index, { id }] of files.entries()) {
+    throwIfAborted(signal)
+    await withLease(context, async (lease) => {
+      const [state] = await lease.pin([id])
+      if (state?.name === undefined) return
+      try {
+        if (unexplained.segments === 0) filesCompacted += Number(await compactFile(context, state, signal))
+        else if (await needsCompaction(context, state)) skipped.push({ name: state.name, reason: MAY_BE_SHARED })
+      } catch (error) {
+        if (!OBSTACLES.has(codeOf(error) ?? '')) throw error
+        skipped.push({ name: state.name, reason: messageOf(error) })
+      }
+    })
+    onProgress?.({ done: index + 1, total: files.length, unit: 'files' })
+  }
+  if (wasPending || filesCompacted + skipped.length > 0) await sweepStores(scan, swept, spared)
+
+  const stores = new Faults().add(...columns.map(({ fault }) => fault)).over(columns)
+  const ok = skipped.every(({ reason }) => reason === MAY_BE_SHARED) && stores.every(({ status }) => status === 'ok')
+  return { ok, stores, ...swept, filesCompacted, skipped, unexplained }
+}

@@ -1,0 +1,48 @@
+import { TallystickError } from '../../common/errors.js'
+import { plural } from '../../common/text.js'
+import { MANIFESTS, objectName } from '../../stores/vault-objects.js'
+import { requireColumns, sound } from '../columns/survey.js'
+import { manifestQuorum } from '../format/geometry.js'
+import { referencedObjects } from '../records/references.js'
+import { load, type Sighting } from './load.js'
+import { listManifests, type Scan } from './store-listing.js'
+
+/** Throws if `recover` could make something of a manifest that the catalog never issued. Gives the other such names. */
+async function refuseUnknown(scan: Scan, sightings: Map<string, Sighting>): Promise<Set<string>> {
+  const { context, columns, signal } = scan
+  const recovery = { context, sources: sound(columns), signal }
+  const files = new Set<string>()
+  const hopeless = new Set<string>()
+  for (const [name, sighting] of sightings) {
+    if (files.has(sighting.file) || (await context.catalog.history.knows(sighting))) continue
+    const found = await load(recovery, sighting)
+    if ('forGood' in found && found.forGood) hopeless.add(name)
+    else files.add(sighting.file)
+  }
+  if (files.size === 0) return hopeless
+  throw new TallystickError(
+    'CATALOG_STALE',
+    `The stores hold versions of ${plural(files.size, 'file')} that the catalog does not know, so it may be an old copy. ` +
+      'Nothing was removed. Bring it up to date with "tallystick recover --key KEY STORE...".',
+  )
+}
+
+/**
+ * Throws if the stores hold a version that the catalog never issued, as they do when the catalog is an old copy.
+ * Every acknowledged manifest is on a quorum of stores, so enough are listed to meet any quorum. Gives the names of the
+ * unknown manifests that nothing can be restored from.
+ */
+export async function checkCatalogIsCurrent(scan: Scan): Promise<Set<string>> {
+  const { context, columns, signal } = scan
+  const sightings = await listManifests(scan, MANIFESTS, await referencedObjects(context, signal))
+  const needed = columns.length - manifestQuorum(context.geometry) + 1
+  requireColumns(columns, needed, 'To be sure that the catalog is current, gc')
+  return refuseUnknown(scan, sightings)
+}
+
+/** The same for one file, before its data is called lost: an old catalog looks for segments that gc has rightly taken. */
+export async function checkFileIsCurrent(scan: Scan, file: string): Promise<void> {
+  // Copies, since a store that fails to list may still be of use to the caller.
+  const own = { ...scan, columns: scan.columns.map((column) => ({ ...column })) }
+  await refuseUnknown(own, await listManifests(own, objectName(MANIFESTS, file), new Set()))
+}

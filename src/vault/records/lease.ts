@@ -1,0 +1,77 @@
+import { randomBytes } from 'node:crypto'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { LEASE_MS } from '../../catalog/leases.js'
+import type { FileState } from '../../catalog/records.js'
+import { ignore } from '../../common/async.js'
+import { codeOf, TallystickError, throwIfAborted } from '../../common/errors.js'
+import { ID_BYTES } from '../../stores/vault-objects.js'
+import type { Records } from './revisions.js'
+
+const MAX_QUEUE_MS = 600_000
+
+/** Keeps this process's claim on some files alive until it is ended. */
+export class Lease {
+  /** Random, 128 bits. A writer's is also its write's id, from which the write's keys derive. */
+  readonly id: string = randomBytes(ID_BYTES).toString('hex')
+  readonly #context: Records
+  readonly #timer: NodeJS.Timeout
+  #ended = false
+
+  constructor(context: Records) {
+    this.#context = context
+    this.#timer = setInterval(() => context.catalog.leases.renew(this.id).catch(ignore), LEASE_MS / 6).unref()
+  }
+
+  /** The files' states, safe from gc. If the catalog's disk is full or read-only, they are read unprotected. */
+  async pin(files: readonly string[]): Promise<FileState[]> {
+    const { catalog } = this.#context
+    try {
+      return await catalog.leases.pin(this.id, files)
+    } catch (error) {
+      if (codeOf(error) !== 'CATALOG_UNAVAILABLE') throw error
+      return (await Promise.all(files.map((file) => catalog.file(file)))).flatMap((state) => state ?? [])
+    }
+  }
+
+  /** Waits for the writers that came earlier, and gives the file's state. */
+  async lock(file: string, signal: AbortSignal | undefined): Promise<FileState | undefined> {
+    const started = Date.now()
+    for (;;) {
+      throwIfAborted(signal)
+      const turn = await this.#context.catalog.leases.queue(this.id, file)
+      if (turn) return turn.state
+      const waitedMs = Date.now() - started
+      if (waitedMs > MAX_QUEUE_MS) {
+        throw new TallystickError('CONFLICT', 'Other writers have held this file for ten minutes. Try again later.')
+      }
+      await sleep(Math.min(250, 2 + waitedMs / 10))
+    }
+  }
+
+  /** Throws if the lease has lapsed, in which case gc may have removed what looks like lost data. */
+  async confirm(): Promise<void> {
+    if (await this.#context.catalog.leases.renew(this.id).catch(() => true)) return
+    throw new TallystickError('CONFLICT', 'This call stalled for so long that gc no longer spared its data. Try again.')
+  }
+
+  /** Stops renewing. Whatever is left in the catalog lapses by itself. */
+  drop(): void {
+    this.#ended = true
+    clearInterval(this.#timer)
+  }
+
+  async end(): Promise<void> {
+    if (this.#ended) return
+    this.drop()
+    await this.#context.catalog.leases.release(this.id).catch(ignore)
+  }
+}
+
+export async function withLease<T>(context: Records, work: (lease: Lease) => Promise<T>): Promise<T> {
+  const lease = new Lease(context)
+  try {
+    return await work(lease)
+  } finally {
+    await lease.end()
+  }
+}

@@ -1,0 +1,57 @@
+import type { FileRecord, FileState } from '../../catalog/records.js'
+import { invalid } from '../../common/check.js'
+import { type FileInfo, fileInfo } from './file-info.js'
+import { checkName, checkText, folderPrefix, notFound } from './names.js'
+import { type Records, recordOf, revisionOf, sizeOf } from './revisions.js'
+
+export async function* list(context: Records, prefix = ''): AsyncGenerator<FileInfo> {
+  for await (const file of context.catalog.list(checkText('A prefix', prefix))) {
+    if (file.name === undefined || context.keys.fileId(file.name) !== file.id) {
+      throw context.catalog.damaged("a file's name has changed")
+    }
+    yield fileInfo(file.name, file.size, file)
+  }
+}
+
+/** The files that `names` stand for: each is a file's name or else a folder's. Without names, every file. */
+export async function selectFiles(context: Records, names?: readonly string[]): Promise<FileRecord[]> {
+  if (names !== undefined && !Array.isArray(names)) throw invalid('names', 'an array', names)
+  const selected = new Map<string, FileRecord>()
+  const addAll = async (prefix: string): Promise<boolean> => {
+    let any = false
+    for await (const file of context.catalog.list(prefix)) {
+      selected.set(file.id, file)
+      any = true
+    }
+    return any
+  }
+  if (names === undefined) await addAll('')
+  for (const name of names ?? []) {
+    const file = await context.catalog.file(context.keys.fileId(checkName(name)))
+    if (file?.name !== undefined && !name.endsWith('/')) selected.set(file.id, file)
+    else if (!(await addAll(folderPrefix(name)))) throw notFound(name)
+  }
+  return [...selected.values()]
+}
+
+/** The retained versions, oldest first. */
+export async function versions(context: Records, name: string): Promise<FileInfo[]> {
+  const state = await context.catalog.file(context.keys.fileId(checkName(name)))
+  if (state?.name === undefined) throw notFound(name)
+  return state.revisions.map((record) => fileInfo(name, sizeOf(revisionOf(context, record)), record))
+}
+
+export async function stat(context: Records, name: string): Promise<FileInfo> {
+  const record = recordOf(context, name, await context.catalog.file(context.keys.fileId(checkName(name))))
+  return fileInfo(name, sizeOf(revisionOf(context, record)), record)
+}
+
+/** The files, removed ones included, whose states pass a test. */
+export async function filesWhere(
+  context: Records,
+  wanted: (state: FileState) => boolean,
+): Promise<{ id: string; size: number }[]> {
+  const files: { id: string; size: number }[] = []
+  for await (const state of context.catalog.states()) if (wanted(state)) files.push({ id: state.id, size: state.size })
+  return files
+}

@@ -1,0 +1,121 @@
+import { setMaxListeners } from 'node:events'
+import { abortable, settlesWithin } from '../../common/async.js'
+import { at } from '../../common/check.js'
+import { codeOf, throwIfAborted } from '../../common/errors.js'
+import { Faults, fault, faultFrom, isDamaged, type StoreReport } from '../../stores/faults.js'
+import type { Column } from '../columns/survey.js'
+import type { Records } from '../records/revisions.js'
+
+/** The least that a read must lag behind the others before another column is asked as well. */
+const HEDGE_MS = 250
+
+export interface FetchOptions {
+  readonly signal?: AbortSignal
+  /** Called once for each store that a read had to work around. */
+  readonly onFault?: (fault: StoreReport) => void
+}
+
+/** Reads from as few columns as will do, and remembers for the rest of an operation which ones to avoid. */
+export class Fetcher {
+  readonly context: Records
+  readonly columns: readonly Column[]
+  readonly signal: AbortSignal | undefined
+  readonly faults = new Faults()
+  /** The damage seen in objects, as opposed to markers, that has not been recorded yet. */
+  #unrecorded = new Faults()
+  readonly #recorded = new Faults()
+  readonly #onFault: FetchOptions['onFault']
+  #typicalMs = 0
+
+  constructor(context: Records, columns: readonly Column[], { signal, onFault }: FetchOptions) {
+    this.context = context
+    this.columns = columns
+    this.signal = signal
+    this.#onFault = onFault
+    for (const column of columns) if (column.fault) this.#avoid(column.fault)
+  }
+
+  blame(report: StoreReport): void {
+    const { state, proved } = at(this.columns, report.column)
+    // That the mount point of an absent disk lacks an object says nothing about the disk. Nor is a store wrong to lack
+    // the bytes of a column that it only stands in for.
+    if (isDamaged(report) && (!proved || state === 'unmarked') && this.faults.get(report.column)) return
+    if (isDamaged(report) && proved && !this.#recorded.get(report.column)) this.#unrecorded.add(report)
+    this.#avoid(report)
+  }
+
+  /** The damage that has been seen in objects since the last call, at most once for each column. */
+  takeDamage(): StoreReport[] {
+    const seen = this.#unrecorded.list()
+    this.#unrecorded = new Faults()
+    this.#recorded.add(...seen)
+    return seen
+  }
+
+  /**
+   * Calls `read` on m columns, and then on one more at a time, until `attempt` succeeds or none is left. `read` says
+   * whether it got all that it asked for. Even an offline store is tried in the end, since blocks prove themselves.
+   */
+  async fetch(
+    read: (column: Column, signal: AbortSignal) => Promise<boolean>,
+    attempt: () => Promise<boolean> | boolean,
+  ): Promise<boolean> {
+    const queue = this.columns.toSorted((a, b) => this.#rank(a) - this.#rank(b))
+    const pending = new Map<Column, Promise<void>>()
+    const late = new Set<Column>()
+    const finished = new AbortController()
+    setMaxListeners(0, finished.signal)
+    let arrived = 0
+
+    const launch = async (column: Column): Promise<void> => {
+      const started = performance.now()
+      try {
+        if (await read(column, finished.signal)) {
+          arrived++
+          this.#typicalMs += (performance.now() - started - this.#typicalMs) / (this.#typicalMs > 0 ? 4 : 1)
+        }
+      } catch (error) {
+        if (codeOf(error) !== 'ABORTED') this.blame(faultFrom(column, error))
+      } finally {
+        pending.delete(column)
+        late.delete(column)
+      }
+    }
+
+    try {
+      for (let wanted = this.context.geometry.dataColumns; ; ) {
+        throwIfAborted(this.signal)
+        for (const column of queue.splice(0, Math.max(0, wanted - arrived - pending.size + late.size))) {
+          pending.set(column, launch(column))
+        }
+        if (arrived >= wanted || pending.size === 0) {
+          const last = pending.size + queue.length === 0
+          wanted = arrived + 1
+          if (await attempt()) return true
+          if (last) return false
+          continue
+        }
+        const any = abortable(Promise.race(pending.values()), this.signal)
+        if (queue.length > 0 && !(await settlesWithin(any, Math.max(HEDGE_MS, 2 * this.#typicalMs)))) {
+          for (const column of pending.keys()) late.add(column)
+        } else await any
+      }
+    } finally {
+      finished.abort()
+      if (!this.signal?.aborted)
+        for (const column of late) this.blame(fault(column, 'unreachable', 'it is slow to answer'))
+    }
+  }
+
+  #avoid(report: StoreReport): void {
+    const first = !this.faults.get(report.column)
+    this.faults.add(report)
+    if (first) this.#onFault?.(report)
+  }
+
+  /** Sound columns first, then those that answer wrongly, then those that may not answer. */
+  #rank({ column }: Column): number {
+    const status = this.faults.get(column)?.status
+    return status === undefined ? 0 : status === 'unreachable' ? 2 : 1
+  }
+}
