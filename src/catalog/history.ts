@@ -29,7 +29,7 @@ export interface Commit {
   readonly tokens?: { readonly record: TokenRecord; readonly amendedFrom?: RevisionKey }
   /** Whether the file keeps nothing that earlier audits looked at. */
   readonly startsAfresh?: boolean
-  /** The placement of stores that the writer used. */
+  /** The number of the list of stores that the writer used. `replace` raises it. */
   readonly placement: number
 }
 
@@ -99,7 +99,8 @@ export class History {
     key: RevisionKey,
     outcome: { published: boolean; lacking: readonly number[]; whole?: readonly number[]; lease?: string },
   ): Promise<void> {
-    // Losing the rest only sends a manifest again. Losing `whole` would blame a store that was repaired.
+    // If a power cut undoes `published` or `lacking`, the manifest is merely sent again. If it undid `whole`, a store
+    // that was repaired would be blamed again, so only that case waits for the disk.
     return this.#driver.transaction(outcome.whole?.length ? 'durable' : 'write', async (sql) => {
       if (outcome.lease) await sql('DELETE FROM leases WHERE id = ?', outcome.lease)
       const [row] = await sql<RevisionRow>(`SELECT published, incomplete FROM revisions WHERE ${BY_KEY}`, ...keyOf(key))
@@ -156,7 +157,9 @@ export class History {
         stamp,
       )
       if (own.some((row) => generation <= row.generation)) return true
-      // A later generation of a retained version is news. One of a version that `recover` has left behind is not.
+      // If the version is retained, a later generation means that it was compacted through another copy of the catalog.
+      // Calling that known would let gc delete the compacted segments, which may be the only copy. If the version is no
+      // longer retained, as when `recover` has passed over it, its generation does not matter and its age decides.
       if (own.some((row) => row.expired === 0)) return false
       const old = 'SELECT 1 FROM files WHERE id = ? AND pruned_version >= ? AND pruned_stamp >= ?'
       return (await sql(old, file, version, stamp)).length > 0
@@ -211,7 +214,11 @@ async function raiseFloor(sql: Sql, id: string, version: number, stamp: number):
   await sql('UPDATE files SET pruned_stamp = ? WHERE id = ? AND pruned_stamp < ?', stamp, id, stamp)
 }
 
-/** Amended tokens move, so that two revisions never share a round, and they keep the count of rounds spent by now. */
+/**
+ * The tokens to store with a commit. Amended ones are taken away from the old revision, since a round that two
+ * revisions shared could be sent twice. Audits may have spent rounds during the edit, so the count is read again. If
+ * one has replaced the whole set, the amended copy is dropped.
+ */
 async function takeTokens(sql: Sql, tokens: Commit['tokens']): Promise<TokenRecord | undefined> {
   if (!tokens?.amendedFrom) return tokens?.record
   const current = await readTokens(sql, tokens.amendedFrom)

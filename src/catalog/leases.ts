@@ -123,8 +123,9 @@ export class Leases {
   async revokeLapsed(sql: Sql): Promise<void> {
     const { now } = this.#driver
     await sql(`DELETE FROM leases WHERE expires_at < ${now}`)
-    // One that was renewed while the clock was ahead would outlive its holder by as much. A claim is cheap to lose, but
-    // a read or a write may still be running, and gets the usual time in which to show that.
+    // A lease that was renewed while the clock was ahead expires too far in the future. A watcher's is deleted, which
+    // at worst repeats an audit. A read or a write may still be running, so its lease gets the usual time to be
+    // renewed.
     const ahead = `expires_at > ${now} + ${2 * LEASE_MS} AND file <> '${STANDING}'`
     await sql(`DELETE FROM leases WHERE kind = 'watch' AND ${ahead}`)
     await sql(`UPDATE leases SET expires_at = ${now} + ${LEASE_MS} WHERE ${ahead}`)

@@ -1,7 +1,10 @@
 import { view } from '../common/codec.js'
 import type { Sql, Value } from './driver.js'
 
-/** Names a revision. A version keeps its stamp for ever; compaction gives it a new generation. */
+/**
+ * Names a revision: one version of a file in one arrangement on the stores. The stamp is the version's time of commit,
+ * and never changes. The generation starts at 0 and rises when compaction moves the version's rows.
+ */
 export interface RevisionKey {
   readonly file: string
   readonly stamp: number
@@ -29,7 +32,10 @@ export interface FileHead {
 export interface FileRecord extends FileHead {
   /** Counts the file's commits. */
   readonly serial: number
-  /** The highest version and stamp that gc has dropped. A manifest within both is old, not unknown. */
+  /**
+   * The highest version and stamp that gc has dropped. A manifest that exceeds neither is taken for a leftover of
+   * those, and not for a sign that the catalog is out of date.
+   */
   readonly prunedVersion: number
   readonly prunedStamp: number
   readonly auditedAt: number

@@ -5,7 +5,10 @@ function checkFraction(name: string, value: unknown): number {
   throw invalid(name, 'a number from 0 to 1', value)
 }
 
-/** The chance that a challenge of `samples` rows meets damage to this fraction of a server's blocks: 1 − (1 − ε)^r. */
+/**
+ * The chance that a challenge of `samples` rows meets damage to this fraction of a server's blocks: 1 − (1 − ε)^r. The
+ * function of the same name in `tallystick/robust` takes its arguments in the opposite order.
+ */
 export function detectionProbability(samples: number, damagedFraction: number): number {
   checkInteger('samples', samples)
   checkFraction('damagedFraction', damagedFraction)

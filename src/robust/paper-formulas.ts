@@ -15,7 +15,10 @@ export function damageMin(samples: number, sigma: number = DEFAULT_SIGMA): numbe
   return -Math.expm1(Math.log(checkSigma(sigma)) / checkInteger('samples', samples, 1))
 }
 
-/** Formula 3: the chance that `samples` spot checks find damage to the share `damage` of all symbols. */
+/**
+ * Formula 3: the chance that `samples` spot checks find damage to the share `damage` of all symbols. The function of
+ * the same name in `tallystick/protocol` takes its arguments in the opposite order.
+ */
 export function detectionProbability(damage: number, samples: number): number {
   if (typeof damage !== 'number' || !(damage >= 0 && damage <= 1)) throw invalid('damage', 'from 0 to 1', damage)
   return -Math.expm1(checkInteger('samples', samples, 1) * Math.log1p(-damage))

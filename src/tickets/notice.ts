@@ -6,8 +6,8 @@ const NOTICE: Format = { magic: 'TPNO', version: 1, label: 'notice' }
 export const MAX_NOTICE_BYTES = 128
 
 /**
- * The owner's signed word that a revision exists. It opens the manifest of a file that is or has been public, so it
- * reaches the stores with the commit and is repaired with it.
+ * The owner's signed statement that a revision exists. It forms the first bytes of the manifest of a file that is or
+ * has been public, so it reaches the stores with the commit and is repaired with the manifest.
  */
 export interface Notice extends ManifestId {
   /** The oldest version that is retained along with this one. */

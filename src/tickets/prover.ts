@@ -132,7 +132,8 @@ async function noticesFor(store: Store, { file, stamp }: ProofRequest, options: 
 export async function answerProofRequest(store: Store, body: Uint8Array, options: StoreOptions): Promise<Uint8Array> {
   const request = decodeRequest(body)
   const proof = await proofFor(store, request, options)
-  // Second, so that a commit and a gc during the reads cannot leave the data gone and the notice unseen.
+  // The notices are read after the data. In the other order, a commit and a gc in between could remove the data while
+  // the notice that explains its absence went unseen.
   const notices = await noticesFor(store, request, options).catch(ifDamaged([]))
   return encodeReply({ proof, notices })
 }

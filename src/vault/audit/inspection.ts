@@ -80,7 +80,10 @@ export class Inspection {
     }
   }
 
-  /** Wrong bytes that a new store was handed by `replace` are not its fault: to it, the right ones are missing. */
+  /**
+   * `replace` copies objects unchecked, so wrong bytes among them are not the new store's fault. They are reported as
+   * missing from it, not as corrupt.
+   */
   attribute(report: StoreReport | undefined): StoreReport | undefined {
     if (report?.status !== 'corrupt' || report.column !== this.handover?.column) return report
     this.handover.damage ??= report

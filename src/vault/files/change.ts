@@ -42,7 +42,10 @@ export interface Outcome {
   readonly startsAfresh?: boolean
 }
 
-/** Stores that this process has given the key object, and under which list of stores: `replace` may follow a wipe. */
+/**
+ * The stores that this process has given the key object, each with the number of the list of stores at that time. When
+ * the list changes the object is sent again, since `replace` may have rebuilt a wiped store in the same place.
+ */
 const keyHolders = new WeakMap<Store, number>()
 
 /** One change to one file, under its lock. It keeps the order of commit: objects, the catalog, manifests, the reply. */
@@ -125,7 +128,8 @@ export class Change {
     const head = state && version < state.version ? state : { id: this.file, name, version, stamp, size: sizeOf(last) }
     const fixed = { lease: lease.id, serial: state?.serial ?? 0, head, oldest: last.oldest, pages: this.#pages }
 
-    // A ticket may still be about, and its holder must be able to learn what became of the file.
+    // Someone may still hold a ticket for an earlier, public version. The new manifest then carries a signed notice
+    // too, from which that auditor learns that the file was changed or removed.
     const wasPublic = state?.revisions.some(({ manifest }) => noticeIn(manifest).length > 0)
 
     let records: RevisionRecord[]
@@ -143,7 +147,7 @@ export class Change {
       await this.#followReplacement()
     }
 
-    // After the commit, since a file that starts afresh forgets its findings.
+    // Damage is recorded after the commit, because a commit with `startsAfresh` clears the file's findings.
     await recordSeenDamage(this.fingerprints.fetcher, lease, this.file)
 
     let published = true

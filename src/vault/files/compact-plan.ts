@@ -3,7 +3,7 @@ import { segmentName } from '../../stores/vault-objects.js'
 import { type Extent, type Piece, piecesOf, sliceRows } from '../format/extents.js'
 import type { Geometry } from '../format/geometry.js'
 
-/** Rows of one segment that each version uses wholly or not at all. */
+/** The unit that compaction moves: a run of one segment's rows, of which each version uses either all or none. */
 export interface Atom {
   readonly extent: Extent
   /** Where it begins in the first version that uses it. */

@@ -49,7 +49,10 @@ export function openTokens(context: Records, key: RevisionKey, record: TokenReco
   }
 }
 
-/** Adds rows to the tokens from `firstRound` on; adding is also taking away. False if fingerprints are out of reach. */
+/**
+ * Adds rows to the tokens from `firstRound` on. Addition is XOR, so adding a row that is already counted takes it out.
+ * False if the rows' fingerprints cannot be read.
+ */
 export async function addRows(
   source: Fingerprints,
   set: TokenSet,

@@ -52,7 +52,10 @@ export function segmentAt(geometry: Geometry, write: string, writeRows: number, 
   return { write, index, firstRow, rows: Math.min(geometry.segmentRows, writeRows - firstRow) }
 }
 
-/** Manifest copies that make a change safe: any m stores then include one, or else all that hold its data do. */
+/**
+ * How many stores must take a manifest before a change is safe. `recover` may be given any m stores, so k + 1 copies
+ * make sure that it sees one. If k > m, a write may itself reach only m + 1 stores, and that many must do.
+ */
 export function manifestQuorum({ dataColumns, parityColumns }: Shape): number {
   return Math.min(dataColumns, parityColumns) + 1
 }

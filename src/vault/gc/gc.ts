@@ -42,7 +42,10 @@ function isUntoldRemoval({ name, revisions }: FileState): boolean {
   return name === undefined && revisions.some(({ incomplete }) => incomplete.length > 0)
 }
 
-/** What must be kept because nothing explains it. Stores that were away during `recover` are looked at now. */
+/**
+ * The objects that no manifest names but gc must keep, since they may belong to a file whose manifests are lost. Stores
+ * that were away during `recover` are searched for them now.
+ */
 async function unaccountedFor(scan: Scan, drop: boolean): Promise<Unaccounted> {
   const { unexplained } = scan.context.catalog
   const { names, unlisted } = await unexplained.read()

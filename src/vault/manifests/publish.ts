@@ -8,7 +8,7 @@ import { manifestQuorum } from '../format/geometry.js'
 import { manifestName } from '../format/object-names.js'
 import { revisionOf } from '../records/revisions.js'
 
-/** Writes an object to every sound column. One that fails is no longer sound; those are the result. */
+/** Writes an object to every column that has no fault yet. Marks the columns that fail, and gives their numbers. */
 export async function writeToAll(
   columns: readonly Column[],
   name: string,

@@ -40,7 +40,10 @@ export async function checkCatalogIsCurrent(scan: Scan): Promise<Set<string>> {
   return refuseUnknown(scan, sightings)
 }
 
-/** The same for one file, before its data is called lost: an old catalog looks for segments that gc has rightly taken. */
+/**
+ * Checks that the catalog is not out of date for one file, before that file's data is called lost. An old copy of the
+ * catalog still refers to segments that gc has since deleted, and their absence is no store's fault.
+ */
 export async function checkFileIsCurrent(scan: Scan, file: string): Promise<void> {
   // Copies, since a store that fails to list may still be of use to the caller.
   const own = { ...scan, columns: scan.columns.map((column) => ({ ...column })) }

@@ -39,7 +39,10 @@ async function openLines(context: Records, found: readonly Sighting[], state?: F
     record,
     holders: found.find((sighting) => isSame(sighting, record))?.holders ?? [],
   }))
-  // Expired versions still take their places in the lines: a fork shows as a second manifest in such a place.
+  // Expired versions are sorted into lines too, and only then dropped, because a fork shows as two manifests with one
+  // version number. Say this catalog wrote versions 2 and 3 and retains only 3, and an old copy of it had written its
+  // own version 2 before them. Without our expired 2, that one would pass for an ancestor of 3, and not be kept as a
+  // conflict.
   const expired = new Set<Sighting>()
   for (const sighting of found) {
     if (state.revisions.some((record) => isSame(sighting, record))) continue
@@ -107,7 +110,10 @@ function restorationOf(
   ]
 }
 
-/** The end of a losing line as a file of its own, which shares its data. */
+/**
+ * Where a history has forked, the newest line keeps the file's name. This turns the last version of another line into a
+ * file of its own, named as a conflict, which refers to the same segments.
+ */
 function asConflict(
   { keys }: Records,
   { revision, pages, lacking }: Loaded,

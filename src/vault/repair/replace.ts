@@ -117,7 +117,7 @@ async function moveColumn(
     (await copyObjects(context, old.store, successor, signal))
   const saved = stores.columns.map((each) => (each === old ? next.saved : each.saved))
   await context.stores.change(placement, saved, column)
-  // A store that held segments of its own answers for them.
+  // Damage in copied objects is not the new store's fault, but a store that already held segments is blamed as usual.
   return copied && claim.holding === 'nothing'
 }
 

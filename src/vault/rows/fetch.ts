@@ -37,8 +37,8 @@ export class Fetcher {
 
   blame(report: StoreReport): void {
     const { state, proved } = at(this.columns, report.column)
-    // That the mount point of an absent disk lacks an object says nothing about the disk. Nor is a store wrong to lack
-    // the bytes of a column that it only stands in for.
+    // Two kinds of fault are not recorded as damage. The empty mount point of an absent disk lacks every object, though
+    // the disk may be whole. And a store that only fills a gap in the list was never given that column's bytes.
     if (isDamaged(report) && (!proved || state === 'unmarked') && this.faults.get(report.column)) return
     if (isDamaged(report) && proved && !this.#recorded.get(report.column)) this.#unrecorded.add(report)
     this.#avoid(report)

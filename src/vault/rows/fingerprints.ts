@@ -19,7 +19,10 @@ export class Fingerprints {
     this.fetcher = fetcher
   }
 
-  /** The first 8 MiB stay. Evicting would not help a pass over a larger file. */
+  /**
+   * Caches fingerprints until 8 MiB are held, and never evicts: a pass over a larger file would push each entry out
+   * before the next pass needed it.
+   */
   remember(segment: Segment, fingerprints: Uint8Array): void {
     if (this.#cachedBytes + fingerprints.length > CACHE_BYTES) return
     this.#cachedBytes += fingerprints.length

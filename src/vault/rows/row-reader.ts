@@ -82,7 +82,8 @@ export class RowReader {
     const states = new Uint8Array(columns.length * rows)
     const statesOf = ({ column }: Column): Uint8Array => states.subarray(column * rows, (column + 1) * rows)
     const done = new Uint8Array(rows)
-    // A read may end while the codec is at work, so it joins the codec's buffers only at the next attempt.
+    // A slow read may finish while the codec is still working on other columns, so its buffer is handed to the codec
+    // only at the next attempt.
     const arrivals: { column: Column; buffer: Uint8Array; filled: number }[] = []
     const unreadable: Column[] = []
 
