@@ -8,7 +8,7 @@ function digest(token: string): Buffer {
   return createHash('sha256').update(token).digest()
 }
 
-/** Makes the function that gives an `Authorization` header's scope, in a time that no guess can influence. */
+/** Makes the function that gives an `Authorization` header's scope. It compares tokens in constant time. */
 export function recognizer(
   ownerToken: string,
   auditorTokens: readonly string[],

@@ -5,7 +5,7 @@ interface Waiter {
   readonly admit: () => void
 }
 
-/** Shares a fixed amount of something among tasks, in the order in which they came. */
+/** Shares a fixed amount, such as bytes of memory, among tasks, in the order in which they came. */
 export class Budget {
   readonly #waiting = new Set<Waiter>()
   readonly #total: number

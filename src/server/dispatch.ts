@@ -5,15 +5,16 @@ import { recognizer, type Scope } from './access.js'
 import { Exchange, Refusal } from './exchange.js'
 import { Metrics } from './metrics.js'
 import type { RequestEntry, Settings } from './options.js'
+import { findRoute } from './router.js'
 import { type Backend, ROUTES, type Route } from './routes.js'
 
 const MAX_AUDITOR_REQUESTS = 32
-/** A client that is still sending loses the reply if its connection is closed at once. */
+/** How long the rest of a refused body is read and discarded. Closing at once could cost the client our reply. */
 const LINGER_MS = 2000
 
 /** Takes each request through the same steps: credential, scope, limits, handler, log. */
 export class Dispatcher {
-  readonly routes: readonly Route[]
+  readonly #routes: readonly Route[]
   readonly #settings: Settings
   readonly #backend: Backend
   readonly #metrics: Metrics
@@ -29,15 +30,16 @@ export class Dispatcher {
     const health: Route['handle'] = async (exchange) => exchange.send(200, 'application/json', '{"ok":true}')
     const metrics: Route['handle'] = async (exchange) =>
       exchange.send(200, registry.contentType, await registry.metrics())
-    this.routes = [
+    this.#routes = [
       ...ROUTES,
       { name: 'health', method: 'GET', path: '/health', scope: 'anyone', handle: health },
       { name: 'metrics', method: 'GET', path: '/metrics', scope: 'auditor', handle: metrics },
     ]
   }
 
-  /** `route` is undefined if none matches. Never rejects. */
-  async dispatch(req: IncomingMessage, res: ServerResponse, route?: Route, argument?: unknown): Promise<void> {
+  /** Answers a request, and never rejects. No body is read before the credential and the limits are checked. */
+  async dispatch(req: IncomingMessage, res: ServerResponse): Promise<void> {
+    const { route, argument } = findRoute(this.#routes, req.method, req.url ?? '') ?? {}
     const exchange = new Exchange(req, res)
     const started = performance.now()
     const client = req.socket.remoteAddress
@@ -76,12 +78,12 @@ export class Dispatcher {
     exchange.scope = scope
     if (!scope)
       throw new Refusal(401, 'STORE_DENIED', 'The token is missing or wrong.', { 'www-authenticate': 'Bearer' })
-    // Not 404, which says that an object is absent.
+    // The status is not 404, because a client would take that to mean that the store has lost an object.
     if (!route) throw new Refusal(400, 'INVALID_ARGUMENT', 'There is no such route. Check the address.')
     if (route.scope === 'owner' && scope !== 'owner') {
       throw new Refusal(403, 'STORE_DENIED', "An auditor's token may ask only for proofs.")
     }
-    // A server that is busy must still be able to say how busy.
+    // Metrics are exempt from the limit on requests, so that an overloaded server can still be monitored.
     if (route.name === 'metrics') return route.handle(exchange, this.#backend, argument)
     const active = this.#active[scope]
     if (active.size >= (scope === 'owner' ? this.#settings.maxRequests : MAX_AUDITOR_REQUESTS)) {

@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events'
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http'
 import { abortable } from '../common/async.js'
 import { codeOf, type ErrorCode, messageOf, TallystickError } from '../common/errors.js'
@@ -42,13 +43,15 @@ export class Exchange {
 
   constructor(request: IncomingMessage, response: ServerResponse) {
     const controller = new AbortController()
+    // A proof reads many objects at once, and each read listens to this signal. Node would warn of a leak past ten.
+    setMaxListeners(0, controller.signal)
     this.ended = new Promise((resolve) => {
       const end = (): void => {
         request.socket.off('close', end)
         if (!response.writableFinished) controller.abort()
         resolve()
       }
-      // A pipelined request that is still waiting for its turn hears nothing from its response.
+      // The socket is watched too: a response that is queued behind another on the same connection emits no 'close'.
       request.socket.setMaxListeners(0).once('close', end)
       response.once('close', end)
     })
@@ -65,7 +68,7 @@ export class Exchange {
     throw new Refusal(413, 'LIMIT_EXCEEDED', `The body has ${header} bytes, and the limit is ${maxBytes}.`)
   }
 
-  /** Throws if the body is cut short. Leaving early keeps the connection, so that the client can be told why. */
+  /** The body as it arrives. Throws if it is cut short. If the caller stops early, a reply can still be sent. */
   async *chunks(): AsyncGenerator<Buffer> {
     for await (const chunk of this.request.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>) {
       this.bytesIn += chunk.length

@@ -2,11 +2,11 @@ import { ignore } from '../common/async.js'
 import { codeOf, TallystickError } from '../common/errors.js'
 import type { Store } from '../stores/store.js'
 
-/** Keeps the sum of the objects' sizes under a limit. It counts once, and then must see every change. */
+/** Keeps the sum of the objects' sizes under a limit. It lists the store once, so every later change must use it. */
 export class Quota {
   readonly limitBytes: number
   readonly #store: Store
-  /** The last change to each busy name. Two at once would both count the old size. */
+  /** The latest change to each name. The next waits for it, since two at once would both subtract the old size. */
   readonly #changing = new Map<string, Promise<void>>()
   #usedBytes = 0
 
@@ -25,7 +25,10 @@ export class Quota {
     return this.#usedBytes
   }
 
-  /** Runs `task`, which leaves `bytes` under `name`. What does not grow is always let through, so repair can work. */
+  /**
+   * Runs `task`, after which the object `name` has `bytes` bytes. A change that does not enlarge the object is allowed
+   * even over the quota, so that a full store can be repaired.
+   */
   async change(name: string, bytes: number, task: () => Promise<void>): Promise<void> {
     const result = (this.#changing.get(name) ?? Promise.resolve()).then(() => this.#apply(name, bytes, task))
     const settled = result.catch(ignore)

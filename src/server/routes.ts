@@ -21,9 +21,9 @@ export interface Backend {
   /** How much of an object is read from the store at a time. */
   readonly pieceBytes: number
   readonly quota: Quota | undefined
-  /** Bytes of buffers. */
+  /** Limits the bytes that all requests together hold in buffers. */
   readonly memory: Budget
-  /** Turns to compute. Each scope has its own, so that auditors cannot keep the owner waiting. */
+  /** Limits how many answers and proofs are computed at once: by scope, so that auditors cannot delay the owner. */
   readonly turns: Readonly<Record<Scope, Budget>>
 }
 
@@ -32,7 +32,7 @@ export interface Route {
   readonly name: string
   readonly method: 'GET' | 'PUT' | 'POST' | 'DELETE'
   readonly path: string
-  /** The least that a caller must be. */
+  /** Who may call it. The owner may also call whatever an auditor may. */
   readonly scope: Scope | 'anyone'
   /** `argument` is what a final "*" of the path matched, or else the `prefix` of the query. */
   handle(exchange: Exchange, backend: Backend, argument: unknown): Promise<void>
@@ -55,7 +55,7 @@ async function writeObject(exchange: Exchange, backend: Backend, argument: unkno
   exchange.response.writeHead(204).end()
 }
 
-/** One range, as [start, end). */
+/** Parses a `Range` header with a single range, giving its first byte and the one after its last. */
 function parseRange(header: string | undefined): [number, number] {
   if (header === undefined) return [0, Number.MAX_SAFE_INTEGER]
   const [, first, last] = /^bytes=(\d{1,16})-(\d{0,16})$/.exec(header) ?? []
@@ -135,7 +135,7 @@ export const ROUTES: readonly Route[] = [
   { name: 'read', method: 'GET', path: '/v1/objects/*', scope: 'owner', handle: readObject },
   { name: 'delete', method: 'DELETE', path: '/v1/objects/*', scope: 'owner', handle: deleteObject },
   { name: 'list', method: 'GET', path: '/v1/objects', scope: 'owner', handle: listObjects },
-  // An answer is a plain sum of blocks that the caller chose, and a sum of one block is that block.
+  // Only for the owner: an answer is a sum of blocks that the caller chose, so choosing just one would reveal it.
   { name: 'challenge', method: 'POST', path: '/v1/challenges', scope: 'owner', handle: answer },
   { name: 'proof', method: 'POST', path: '/v1/proofs', scope: 'auditor', handle: prove },
 ]
