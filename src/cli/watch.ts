@@ -3,7 +3,7 @@ import { checkInteger } from '../common/check.js'
 import { messageOf } from '../common/errors.js'
 import type { AuditReport } from '../vault/audit/audit.js'
 import type { RepairReport } from '../vault/repair/repair.js'
-import { watch } from '../vault/watch.js'
+import { keepAudited } from '../vault/watch.js'
 import { parseCount, parseDuration } from './arguments.js'
 import { auditLines, countFiles, exitCodeOf, repairLines } from './outcomes.js'
 import { action, EXIT, errorJson, type Session, usageError } from './session.js'
@@ -64,7 +64,7 @@ function watchCommand(session: Session, flags: Flags): Promise<number> {
       log('error', { error: errorJson(error) }, () => [`error: ${messageOf(error)}`])
     }
     try {
-      await watch(context, { everyMs, repair, full, once, signal: session.signal, onAudit, onRepair, onError })
+      await keepAudited(context, { everyMs, repair, full, once, signal: session.signal, onAudit, onRepair, onError })
     } finally {
       metrics?.close()
     }

@@ -20,6 +20,7 @@ import { list, stat, versions } from './records/listing.js'
 import { type RecoverOptions, type RecoverReport, recover } from './recover/recover.js'
 import { type RepairOptions, type RepairReport, repair } from './repair/repair.js'
 import { replace } from './repair/replace.js'
+import { type WatchOptions, type WatchResult, watch } from './watch.js'
 
 function closed(): TallystickError {
   return new TallystickError('CLOSED', 'The vault is closed. Open it again with Vault.open.')
@@ -59,6 +60,7 @@ export class Vault {
   readonly #context: Context
   readonly #calls = new Set<Promise<unknown>>()
   readonly #streams = new Set<Readable>()
+  readonly #watches = new Set<AbortController>()
   #closing: Promise<void> | undefined
 
   private constructor(context: Context) {
@@ -154,6 +156,21 @@ export class Vault {
     return this.#call(options, audit)
   }
 
+  /** Audits files as they fall due, the longest unchecked first, until its signal aborts or the vault is closed. */
+  watch(options?: WatchOptions): Promise<WatchResult> {
+    return this.#call(options, async (context, own) => {
+      const stop = new AbortController()
+      const unfollow = follow(own.signal, stop)
+      this.#watches.add(stop)
+      try {
+        return await watch(context, own, stop.signal)
+      } finally {
+        this.#watches.delete(stop)
+        unfollow()
+      }
+    })
+  }
+
   /** Text with which anyone can audit a version of a public file, through `verifyTickets`. It holds no key and no name. */
   ticket(name: string, options?: TicketOptions): Promise<string> {
     return this.#call(options, async (context, own) => (await ticket(context, name, own)).text)
@@ -179,9 +196,10 @@ export class Vault {
     return this.#call(options, status)
   }
 
-  /** Waits for the calls under way, and ends the open streams. Stores that were given as objects stay open. */
+  /** Waits for the calls under way, and ends watches and open streams. Stores that were given as objects stay open. */
   close(): Promise<void> {
     this.#closing ??= (async () => {
+      for (const stop of this.#watches) stop.abort()
       const ended = [...this.#streams].map(
         (stream) => new Promise((resolve) => stream.on('error', ignore).once('close', resolve).destroy(closed())),
       )

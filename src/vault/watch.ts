@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Due } from '../catalog/leases.js'
 import { ignore } from '../common/async.js'
-import { at } from '../common/check.js'
+import { at, checkInteger, invalid } from '../common/check.js'
+import { throwIfAborted } from '../common/errors.js'
 import { isDamaged } from '../stores/faults.js'
 import { type AuditReport, auditFiles } from './audit/audit.js'
 import type { Connected } from './columns/store-list.js'
@@ -12,27 +13,38 @@ import { type RepairReport, repairFiles } from './repair/repair.js'
 /** Files that a watcher takes at a time. Few, so that several watchers share even a small vault. */
 const CLAIM_FILES = 8
 const IDLE_MS = { min: 100, max: 5000 }
+const DAY_MS = 86_400_000
 const AFTER_ERROR_MS = 2000
 /** An idle watcher looks for known damage, and for stores that have come back, at least this often. */
 const MAX_LOOK_MS = 60_000
 
 export interface WatchOptions {
-  /** How long a file may go unaudited. */
-  readonly everyMs: number
-  readonly full: boolean
-  readonly repair: boolean
+  /** How long a file may go unaudited. The default is a day. Zero is allowed only with `once`. */
+  readonly everyMs?: number
+  /** Reads every block instead of spot-checking. */
+  readonly full?: boolean
+  /** Repairs the files that are found damaged, or are already known to be. */
+  readonly repair?: boolean
   /** Stops when nothing more is due, and throws errors rather than reporting them. */
-  readonly once: boolean
-  readonly signal: AbortSignal
-  readonly onAudit: (report: AuditReport) => void
-  readonly onRepair: (report: RepairReport) => void
-  readonly onError: (error: unknown) => void
+  readonly once?: boolean
+  readonly signal?: AbortSignal
+  readonly onAudit?: (report: AuditReport) => void
+  readonly onRepair?: (report: RepairReport) => void
+  /** Gets each error after which the watch carries on. */
+  readonly onError?: (error: unknown) => void
 }
+
+export interface WatchResult {
+  /** False if the watch met an error or a fault that it did not repair, or if the vault knows of unrepaired damage. */
+  readonly ok: boolean
+}
+
+type Settings = Required<WatchOptions>
 
 /** Goes through the files that are due, and remembers those that must wait for a store that is down. */
 class Watcher {
   readonly #context: Connected
-  readonly #options: WatchOptions
+  readonly #options: Settings
   /** When this pass over the due files began. Times here are from the monotonic clock, which nobody can set. */
   #started = performance.now()
   /**
@@ -51,7 +63,7 @@ class Watcher {
   /** Files that a repair since the last rewind has left damaged. */
   readonly #unhealed = new Set<string>()
 
-  constructor(context: Connected, options: WatchOptions) {
+  constructor(context: Connected, options: Settings) {
     this.#context = context
     this.#options = options
   }
@@ -156,7 +168,7 @@ function sized(ids: readonly string[]): { id: string; size: number }[] {
 }
 
 /** Keeps every file audited until the signal aborts. Watchers on one catalog take different files. */
-export async function watch(context: Connected, options: WatchOptions): Promise<void> {
+export async function keepAudited(context: Connected, options: Settings): Promise<void> {
   const { everyMs, once, signal } = options
   const watcher = new Watcher(context, options)
   const pause = (ms: number): Promise<void> => sleep(ms, undefined, { signal }).catch(ignore)
@@ -181,4 +193,47 @@ export async function watch(context: Connected, options: WatchOptions): Promise<
       }
     }
   }
+}
+
+function settingsOf(options: WatchOptions, signal: AbortSignal): Settings {
+  const { everyMs = DAY_MS, full = false, repair = false, once = false } = options
+  const { onAudit = ignore, onRepair = ignore, onError = ignore } = options
+  for (const [name, flag] of Object.entries({ full, repair, once })) {
+    if (typeof flag !== 'boolean') throw invalid(name, 'true or false', flag)
+  }
+  for (const [name, callback] of Object.entries({ onAudit, onRepair, onError })) {
+    if (typeof callback !== 'function') throw invalid(name, 'a function', callback)
+  }
+  checkInteger('everyMs', everyMs, once ? 0 : 1, Number.MAX_SAFE_INTEGER)
+  return { everyMs, full, repair, once, signal, onAudit, onRepair, onError }
+}
+
+/** Watches until `signal` aborts or, with `once`, until nothing is due. Then says whether all is well. */
+export async function watch(context: Connected, options: WatchOptions, signal: AbortSignal): Promise<WatchResult> {
+  const settings = settingsOf(options, signal)
+  let earlierOk = true
+  // Kept apart from the earlier outcomes, because a repair takes the place of the audit that called for it.
+  let latestOk = true
+  let repairing = false
+  await keepAudited(context, {
+    ...settings,
+    onAudit: (report) => {
+      earlierOk &&= latestOk
+      latestOk = report.ok
+      repairing = report.stores.some(isDamaged)
+      settings.onAudit(report)
+    },
+    onRepair: (report) => {
+      latestOk = report.ok && (repairing || latestOk)
+      repairing = false
+      settings.onRepair(report)
+    },
+    onError: (error) => {
+      earlierOk = false
+      settings.onError(error)
+    },
+  })
+  // A single pass that was cut short has not seen every due file, so it has no verdict to give.
+  if (settings.once) throwIfAborted(signal)
+  return { ok: earlierOk && latestOk && !(await context.catalog.health.knowsOfDamage()) }
 }
