@@ -45,6 +45,21 @@ function changedAt(paths) {
   return Math.max(0, ...times)
 }
 
+/**
+ * Leaves out the operations of `Vault` that `ls` and `versions` never call, so that those two start quickly.
+ * @type {import('esbuild').Plugin}
+ */
+const listingOnly = {
+  name: 'listing-only',
+  setup(build) {
+    const filter = /^\.\/(audit\/|files\/|gc\/|recover\/|repair\/|folder\/create|watch)/
+    build.onResolve({ filter }, ({ importer }) =>
+      importer.endsWith(join('vault', 'vault.ts')) ? { path: 'operations', namespace: 'omitted' } : undefined,
+    )
+    build.onLoad({ filter: /^/, namespace: 'omitted' }, () => ({ contents: 'module.exports = {}' }))
+  },
+}
+
 const installing = process.env.npm_lifecycle_event === 'prepare'
 const lockChanged = changedAt(['package-lock.json']) > changedAt(['node_modules/.package-lock.json']) + 5000
 if (!existsSync('node_modules/typescript') || (lockChanged && !installing)) {
@@ -66,9 +81,9 @@ if (changedAt(['crates', '.cargo', 'Cargo.toml', 'Cargo.lock']) > changedAt(addo
 if (changedAt(['src', 'index.d.ts', 'tsconfig.json', 'tsconfig.build.json']) > changedAt(['dist/cli'])) {
   rmSync('dist', { recursive: true, force: true })
   runTool('typescript', 'tsc', ['-p', 'tsconfig.build.json', '--noEmitOnError'])
-  const { buildSync } = await import('esbuild')
-  buildSync({
-    entryPoints: ['bin', 'entry-all', 'entry-list'].map((name) => `src/cli/${name}.ts`),
+  const { build } = await import('esbuild')
+  /** @type {import('esbuild').BuildOptions} */
+  const options = {
     outdir: 'dist/cli',
     outExtension: { '.js': '.cjs' },
     bundle: true,
@@ -78,6 +93,8 @@ if (changedAt(['src', 'index.d.ts', 'tsconfig.json', 'tsconfig.build.json']) > c
     // The bundles lie as deep in dist/ as the modules that find the addon and package.json by a relative URL.
     define: { 'import.meta.url': 'bundleUrl' },
     banner: { js: "'use strict'\nconst bundleUrl = require('node:url').pathToFileURL(__filename).href" },
-  })
+  }
+  await build({ ...options, entryPoints: ['src/cli/bin.ts', 'src/cli/entry-all.ts'] })
+  await build({ ...options, entryPoints: ['src/cli/entry-list.ts'], plugins: [listingOnly] })
   chmodSync('dist/cli/bin.cjs', 0o755)
 }

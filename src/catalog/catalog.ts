@@ -85,13 +85,33 @@ export class Catalog {
 
   /** The live files whose names begin with `prefix`, in the order of their UTF-8 bytes. */
   async *list(prefix: string): AsyncGenerator<FileRecord> {
+    for await (const rows of this.#named<FileRow>('SELECT * FROM files', prefix)) yield* rows.map(toFile)
+  }
+
+  /** As `list`, with the manifest of each file's newest version, unless the catalog has lost it. */
+  async *listWithManifests(
+    prefix: string,
+  ): AsyncGenerator<[FileRecord, { generation: number; manifest: Uint8Array | null }]> {
+    const select = `SELECT files.*, head.generation, head.manifest FROM files LEFT JOIN revisions head
+      ON head.file = files.id AND head.stamp = files.stamp AND head.generation =
+        (SELECT MAX(generation) FROM revisions WHERE file = files.id AND stamp = files.stamp AND expired = 0)`
+    for await (const rows of this.#named<FileRow & { generation: number; manifest: Uint8Array | null }>(
+      select,
+      prefix,
+    )) {
+      for (const row of rows) yield [toFile(row), row]
+    }
+  }
+
+  /** Batches of the rows of `select` whose names begin with `prefix`, in order. */
+  async *#named<Row extends FileRow>(select: string, prefix: string): AsyncGenerator<readonly Row[]> {
     // No UTF-8 text holds the byte 0xff.
     const end = Buffer.concat([Buffer.from(prefix), Uint8Array.of(0xff)])
     for (let from = Buffer.from(prefix); ; ) {
       const rows = await this.driver.transaction('read', (sql) =>
-        sql<FileRow>(`SELECT * FROM files WHERE name >= ? AND name < ? ORDER BY name LIMIT ${BATCH}`, from, end),
+        sql<Row>(`${select} WHERE name >= ? AND name < ? ORDER BY name LIMIT ${BATCH}`, from, end),
       )
-      yield* rows.map(toFile)
+      yield rows
       const last = rows.at(-1)?.name
       if (!last || rows.length < BATCH) return
       from = Buffer.concat([last, Uint8Array.of(0)])

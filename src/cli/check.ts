@@ -1,10 +1,7 @@
 import { type Command, Option } from 'commander'
 import { plural, quote } from '../common/text.js'
+import type { StoreHealth, VaultStatus } from '../index.js'
 import { countUnreachable } from '../stores/faults.js'
-import { audit } from '../vault/audit/audit.js'
-import { type StoreHealth, status, type VaultStatus } from '../vault/audit/status.js'
-import { gc } from '../vault/gc/gc.js'
-import { repair } from '../vault/repair/repair.js'
 import { formatSize, parseCount } from './arguments.js'
 import { auditLines, exitCodeOf, repairLines } from './outcomes.js'
 import { firstFew, nextSteps, storeGrid, unexplainedLines } from './report.js'
@@ -15,18 +12,18 @@ function chosen(names: string[]): string[] | undefined {
 }
 
 function auditCommand(session: Session, names: string[], flags: { rounds?: number; full?: boolean }): Promise<number> {
-  return session.withVault(async (context) => {
-    const report = await audit(context, { ...session.call, ...flags, names: chosen(names) })
-    session.print(report, () => auditLines(session, report, context.geometry.parityColumns))
-    return exitCodeOf(report, context.geometry.parityColumns)
+  return session.withVault(async (vault) => {
+    const report = await vault.audit({ ...session.call, ...flags, names: chosen(names) })
+    session.print(report, () => auditLines(session, report, vault.parity))
+    return exitCodeOf(report, vault.parity)
   })
 }
 
 function repairCommand(session: Session, names: string[]): Promise<number> {
-  return session.withVault(async (context) => {
-    const report = await repair(context, { ...session.call, names: chosen(names) })
-    session.print(report, () => repairLines(session, report, context.geometry.parityColumns))
-    return exitCodeOf(report, context.geometry.parityColumns)
+  return session.withVault(async (vault) => {
+    const report = await vault.repair({ ...session.call, names: chosen(names) })
+    session.print(report, () => repairLines(session, report, vault.parity))
+    return exitCodeOf(report, vault.parity)
   })
 }
 
@@ -48,17 +45,17 @@ function statusLines(session: Session, folder: string, report: VaultStatus): str
 }
 
 function statusCommand(session: Session): Promise<number> {
-  return session.withVault(async (context) => {
-    const report = await status(context, session.call)
-    session.print(report, () => statusLines(session, context.folder, report))
+  return session.withVault(async (vault) => {
+    const report = await vault.status(session.call)
+    session.print(report, () => statusLines(session, vault.folder, report))
     const offline = countUnreachable(report.stores)
     return report.ok ? EXIT.fine : offline > report.parity && report.files > 0 ? EXIT.lost : EXIT.damage
   })
 }
 
 function gcCommand(session: Session, flags: { dropUnexplained?: boolean }): Promise<number> {
-  return session.withVault(async (context) => {
-    const report = await gc(context, { ...session.call, ...flags })
+  return session.withVault(async (vault) => {
+    const report = await vault.gc({ ...session.call, ...flags })
     const faulty = report.stores.filter((store) => store.status !== 'ok')
     session.print(report, () => [
       `Removed ${plural(report.objectsRemoved, 'object')}, ${formatSize(report.bytesFreed)}; compacted ${plural(report.filesCompacted, 'file')}.`,

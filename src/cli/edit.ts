@@ -1,24 +1,21 @@
 import type { Command } from 'commander'
 import { forEachAhead } from '../common/async.js'
+import { folderPrefix } from '../common/file-names.js'
 import type { Source } from '../common/source.js'
 import { plural, quote } from '../common/text.js'
+import type { EditOptions, Vault, WriteResult } from '../index.js'
 import { Faults } from '../stores/faults.js'
-import type { WriteResult } from '../vault/files/change.js'
-import { append, cut, type EditOptions, insert, update, zero } from '../vault/files/edit.js'
-import { remove } from '../vault/files/put.js'
-import type { Context } from '../vault/folder/open.js'
-import { selectFiles } from '../vault/records/listing.js'
-import { folderPrefix } from '../vault/records/names.js'
 import { formatSize, parseSize } from './arguments.js'
 import { type Input, withInput } from './input.js'
+import { namesMeant } from './lookup.js'
 import { concludeWrites, warnOfFault } from './report.js'
 import { action, EXIT, type Session, usageError } from './session.js'
 
-type Edit = (context: Context, options: EditOptions) => Promise<WriteResult>
+type Edit = (vault: Vault, options: EditOptions) => Promise<WriteResult>
 
 function runEdit(session: Session, total: number | undefined, edit: Edit, input?: Input): Promise<number> {
-  return session.withVault(async (context) => {
-    const result = await edit(context, {
+  return session.withVault(async (vault) => {
+    const result = await edit(vault, {
       signal: session.signal,
       onProgress: ({ done }) => session.progress({ done, total, unit: 'bytes' }),
       // An offline store is reported once, as having missed the write.
@@ -36,8 +33,8 @@ function editWith(session: Session, path: string, edit: (data: Source) => Edit):
 }
 
 function removeCommand(session: Session, name: string, flags: { recursive?: boolean }): Promise<number> {
-  return session.withVault(async (context) => {
-    const removed = (await selectFiles(context, [name])).flatMap((file) => file.name ?? [])
+  return session.withVault(async (vault) => {
+    const removed = await namesMeant(vault, name)
     if (!flags.recursive && removed.some((each) => each !== name)) {
       const folder = `${quote(folderPrefix(name))} is a folder of ${plural(removed.length, 'file')}`
       throw usageError(`${folder}. To remove them all, use --recursive.`)
@@ -45,7 +42,7 @@ function removeCommand(session: Session, name: string, flags: { recursive?: bool
     const faults = new Faults()
     let done = 0
     await forEachAhead(removed, 16, async (each) => {
-      faults.add(...(await remove(context, each, { signal: session.signal })).faults)
+      faults.add(...(await vault.remove(each, { signal: session.signal })).faults)
       session.progress({ done: ++done, total: removed.length, unit: 'files' })
     })
     for (const fault of faults.list()) warnOfFault(session, fault, 'gc or repair will tell it of the removal.')
@@ -63,25 +60,25 @@ export function register(program: Command): void {
     named(command, description).argument('<offset>', 'in bytes', parseSize)
   const PATH = 'a file, or - for standard input'
 
-  for (const [command, description, edit] of [
-    ['update', 'overwrite bytes of a file, growing it if need be', update],
-    ['insert', 'put bytes into a file', insert],
+  for (const [command, description] of [
+    ['update', 'overwrite bytes of a file, growing it if need be'],
+    ['insert', 'put bytes into a file'],
   ] as const) {
     const handler = (session: Session, name: string, offset: number, path: string): Promise<number> =>
-      editWith(session, path, (data) => (context, options) => edit(context, name, offset, data, options))
+      editWith(session, path, (data) => (vault, options) => vault[command](name, offset, data, options))
     atOffset(command, description).argument('<path>', PATH).action(action(handler))
   }
 
   const appendCommand = (session: Session, name: string, path: string): Promise<number> =>
-    editWith(session, path, (data) => (context, options) => append(context, name, data, options))
+    editWith(session, path, (data) => (vault, options) => vault.append(name, data, options))
   named('append', 'add bytes to the end of a file').argument('<path>', PATH).action(action(appendCommand))
 
-  for (const [command, description, edit] of [
-    ['cut', 'take bytes out of a file', cut],
-    ['zero', 'overwrite bytes of a file with zeros', zero],
+  for (const [command, description] of [
+    ['cut', 'take bytes out of a file'],
+    ['zero', 'overwrite bytes of a file with zeros'],
   ] as const) {
     const handler = (session: Session, name: string, offset: number, length: number): Promise<number> =>
-      runEdit(session, length, (context, options) => edit(context, name, offset, length, options))
+      runEdit(session, length, (vault, options) => vault[command](name, offset, length, options))
     atOffset(command, description).argument('<length>', 'in bytes', parseSize).action(action(handler))
   }
 

@@ -3,15 +3,11 @@ import { join } from 'node:path'
 import type { Command } from 'commander'
 import { collect, ignore } from '../common/async.js'
 import { codeOf } from '../common/errors.js'
+import { folderPrefix, notFound } from '../common/file-names.js'
 import { cannotMakeFolder } from '../common/files.js'
 import { plural, quote } from '../common/text.js'
-import type { FileInfo, ReadOptions, StoreReport } from '../index.js'
+import type { FileInfo, ReadOptions, StoreReport, Vault } from '../index.js'
 import { Faults } from '../stores/faults.js'
-import { readChunks } from '../vault/files/read.js'
-import type { Context } from '../vault/folder/open.js'
-import type { Revision } from '../vault/format/manifest.js'
-import { list } from '../vault/records/listing.js'
-import { folderPrefix, notFound } from '../vault/records/names.js'
 import { formatSize, parseCount, parseSize } from './arguments.js'
 import { forEachFile, totalSize } from './batch.js'
 import { Destination } from './destination.js'
@@ -38,7 +34,7 @@ interface Restored {
 /** One run of `get`. */
 interface Job {
   readonly session: Session
-  readonly context: Context
+  readonly vault: Vault
   readonly flags: Flags
   readonly faults: Faults
   readonly superseded: Superseded[]
@@ -51,25 +47,21 @@ async function restore(
   read: ReadOptions,
   output?: OutputOptions,
 ): Promise<Restored> {
-  const { session, context, flags, faults } = job
+  const { session, vault, flags, faults } = job
   const { offset, length, at: version, force } = flags
   const onFault = (fault: StoreReport): void => {
     if (!faults.get(fault.column)) warnOfFault(session, fault, 'reading around it.')
     faults.add(fault)
   }
-  let revision: Revision | undefined
-  const chunks = readChunks(
-    context,
-    name,
-    { ...read, offset, length, version, onFault, signal: session.signal },
-    (found) => {
-      revision = found
-    },
-  )
+  let file: FileInfo | undefined
+  const onStart = (found: FileInfo): void => {
+    file = found
+  }
+  const chunks = vault.chunks(name, { ...read, offset, length, version, onFault, onStart, signal: session.signal })
   const whole = offset === undefined && length === undefined
-  const attributes = () => ({ mode: revision?.mode, modifiedMs: whole ? revision?.modifiedMs : undefined })
+  const attributes = () => ({ mode: file?.mode, modifiedMs: whole ? file?.modifiedMs : undefined })
   const size = await writeOutput(session, path, chunks, { ...output, force, attributes })
-  return { name, version: revision?.version ?? 0, size, path }
+  return { name, version: file?.version ?? 0, size, path }
 }
 
 /** Whether the command was given in a way that suits only one file. */
@@ -88,7 +80,7 @@ function leaveOut({ session, superseded }: Job, older: Superseded, version?: num
 }
 
 async function getFolder(job: Job, prefix: string, tree: Tree, root: string): Promise<number> {
-  const { session, context, flags, superseded } = job
+  const { session, vault, flags, superseded } = job
   if (wantsOneFile(flags, root)) {
     throw usageError(`${quote(prefix)} is a folder. Standard output, --offset, --length and --at are for one file.`)
   }
@@ -99,7 +91,7 @@ async function getFolder(job: Job, prefix: string, tree: Tree, root: string): Pr
   await mkdir(root, { recursive: true }).catch((cause) => Promise.reject(cannotMakeFolder(root, cause)))
 
   for (const older of tree.superseded) {
-    leaveOut(job, older, older.name.endsWith('/') ? undefined : (await fileNamed(context, older.name))?.version)
+    leaveOut(job, older, older.name.endsWith('/') ? undefined : (await fileNamed(vault, older.name))?.version)
   }
 
   const destination = new Destination(root, tree.root, session.signal)
@@ -123,8 +115,8 @@ async function isDevice(path: string): Promise<boolean> {
   return path === '/dev/stdout' || (info !== undefined && !info.isFile() && !info.isDirectory())
 }
 
-async function filesUnder(context: Context, prefix: string, namesake: FileInfo | undefined): Promise<FileInfo[]> {
-  return collect(list(context, prefix)).catch((error) =>
+async function filesUnder(vault: Vault, prefix: string, namesake: FileInfo | undefined): Promise<FileInfo[]> {
+  return collect(vault.list(prefix)).catch((error) =>
     // A file's name may be as long as a name can be, and then leaves no room for a slash.
     namesake && codeOf(error) === 'LIMIT_EXCEEDED' ? [] : Promise.reject(error),
   )
@@ -146,11 +138,11 @@ async function getFile(job: Job, name: string, out: string): Promise<number> {
 
 /** Restores the file or the folder that has this name. If both do, it is the newer, unless the command says which. */
 async function getNamed(job: Job, name: string, out: string): Promise<number> {
-  const { session, context, flags } = job
+  const { session, vault, flags } = job
   const prefix = folderPrefix(name)
-  const file = await fileNamed(context, name)
+  const file = await fileNamed(vault, name)
   if (file && name === prefix && file.size > 0) return getFile(job, name, out)
-  const tree = treeOf(prefix, await filesUnder(context, prefix, file))
+  const tree = treeOf(prefix, await filesUnder(vault, prefix, file))
   if (!file || name === prefix) {
     if (tree.targets.length === 0) throw notFound(name)
     return getFolder(job, prefix, tree, out)
@@ -168,8 +160,8 @@ async function getNamed(job: Job, name: string, out: string): Promise<number> {
 
 function getCommand(session: Session, name: string, out: string, flags: Flags): Promise<number> {
   session.restoring = true
-  return session.withVault(async (context) => {
-    const job = { session, context, flags, faults: new Faults(), superseded: [] }
+  return session.withVault(async (vault) => {
+    const job = { session, vault, flags, faults: new Faults(), superseded: [] }
     const exitCode = await getNamed(job, name, out)
     if (job.faults.list().length > 0) session.note(`Next: ${session.command('audit')}`)
     return exitCode

@@ -3,7 +3,7 @@ import { type FileHandle, open } from 'node:fs/promises'
 import { ignore } from '../common/async.js'
 import { codeOf, messageOf, TallystickError } from '../common/errors.js'
 import { quote } from '../common/text.js'
-import type { Attributes } from '../vault/format/manifest.js'
+import type { FileInfo } from '../index.js'
 import { type Session, usageError } from './session.js'
 
 const CHUNK_BYTES = 256 << 10
@@ -15,7 +15,7 @@ export interface Input {
   readonly chunks: AsyncIterable<Uint8Array>
   /** Absent for a pipe. */
   readonly size: number | undefined
-  readonly attributes: Attributes
+  readonly attributes: Pick<FileInfo, 'mode' | 'modifiedMs'>
   /** For the JSON, once the chunks have been read: says if they may be a mix of the file's old and new bytes. */
   readonly doubts: () => { changed?: true }
 }

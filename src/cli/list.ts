@@ -1,6 +1,5 @@
 import type { Command } from 'commander'
-import type { FileInfo } from '../vault/records/file-info.js'
-import { list, versions } from '../vault/records/listing.js'
+import type { FileInfo } from '../index.js'
 import { formatSize } from './arguments.js'
 import { action, EXIT, type Session } from './session.js'
 
@@ -9,17 +8,17 @@ function line({ name, size, version, storedAt }: FileInfo): string {
 }
 
 function listCommand(session: Session, prefix: string | undefined): Promise<number> {
-  return session.withVault(async (context) => {
+  return session.withVault(async (vault) => {
     const files: FileInfo[] = []
-    for await (const file of list(context, prefix)) files.push(file)
+    for await (const file of vault.list(prefix)) files.push(file)
     session.print({ ok: true, files }, () => files.map(line))
     return EXIT.fine
   })
 }
 
 function versionsCommand(session: Session, name: string): Promise<number> {
-  return session.withVault(async (context) => {
-    const retained = await versions(context, name)
+  return session.withVault(async (vault) => {
+    const retained = await vault.versions(name)
     session.print({ ok: true, name, versions: retained }, () => retained.map(line))
     return EXIT.fine
   })

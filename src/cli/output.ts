@@ -6,7 +6,7 @@ import { abortable, ignore } from '../common/async.js'
 import { codeOf, messageOf, TallystickError } from '../common/errors.js'
 import { WRITE_BYTES, writeAll } from '../common/files.js'
 import { quote } from '../common/text.js'
-import type { Attributes } from '../vault/format/manifest.js'
+import type { FileInfo } from '../index.js'
 import { type Session, usageError } from './session.js'
 
 const PIECES_IN_A_TURN = 4
@@ -15,7 +15,7 @@ export interface OutputOptions {
   /** Replaces a file that is there. */
   readonly force?: boolean
   /** Asked for once the first chunk has come. */
-  readonly attributes?: () => Attributes
+  readonly attributes?: () => Pick<FileInfo, 'mode' | 'modifiedMs'>
   /** The path comes from a stored name, not from the user, so a link or a device there is replaced and not followed. */
   readonly untrusted?: boolean
 }

@@ -1,10 +1,9 @@
 import type { Command } from 'commander'
 import { at } from '../common/check.js'
+import { checkOwner } from '../common/owner-fingerprint.js'
 import { plural, quote } from '../common/text.js'
-import { checkOwner, decodeTicketOf } from '../tickets/owner.js'
-import { MAX_TICKET_BYTES, type Ticket } from '../tickets/ticket.js'
-import { auditTickets, type TicketAudit, type VerifyReport } from '../tickets/verify.js'
-import { ticket } from '../vault/files/issue-ticket.js'
+import type { TicketAudit, VerifyReport } from '../index.js'
+import { MAX_TICKET_BYTES, verifyTickets } from '../index.js'
 import { formatSize, parseCount } from './arguments.js'
 import { withInput } from './input.js'
 import { writeOutput } from './output.js'
@@ -25,8 +24,8 @@ function ticketCommand(
   out: string,
   flags: { at?: number; force?: boolean },
 ): Promise<number> {
-  return session.withVault(async (context) => {
-    const { text, version, owner, warnings } = await ticket(context, name, {
+  return session.withVault(async (vault) => {
+    const { text, version, owner, warnings } = await vault.issueTicket(name, {
       signal: session.signal,
       version: flags.at,
     })
@@ -51,7 +50,7 @@ function ticketCommand(
   })
 }
 
-function readTicket(session: Session, path: string, owner: string | undefined): Promise<Ticket> {
+function readTicket(session: Session, path: string): Promise<Uint8Array> {
   return withInput(session, path, async ({ chunks }) => {
     const parts: Buffer[] = []
     let bytes = 0
@@ -60,7 +59,7 @@ function readTicket(session: Session, path: string, owner: string | undefined): 
       bytes += chunk.length
       if (bytes > MAX_TICKET_BYTES) break
     }
-    return decodeTicketOf(owner, Buffer.concat(parts), path === '-' ? 'Standard input' : `The ticket ${quote(path)}`)
+    return Buffer.concat(parts)
   })
 }
 
@@ -105,9 +104,10 @@ async function verifyCommand(
 ): Promise<number> {
   const { samples } = flags
   const owner = flags.owner === undefined ? undefined : checkOwner('--owner', flags.owner)
-  const tickets: Ticket[] = []
-  for (const path of paths) tickets.push(await readTicket(session, path, owner))
-  const report = await auditTickets(tickets, { ...session.call, samples, timeoutMs: session.timeoutMs })
+  const tickets: Uint8Array[] = []
+  for (const path of paths) tickets.push(await readTicket(session, path))
+  const labels = paths.map((path) => (path === '-' ? 'Standard input' : `The ticket ${quote(path)}`))
+  const report = await verifyTickets(tickets, { ...session.call, owner, labels, samples, timeoutMs: session.timeoutMs })
   const files = report.files.map((file, index) => ({ ticket: at(paths, index), ...file }))
   session.print({ ...report, files }, () => verifyLines(report, files))
   if (report.stores.some(({ status }) => status !== 'ok')) return EXIT.damage

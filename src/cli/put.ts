@@ -3,13 +3,10 @@ import { basename, resolve } from 'node:path'
 import type { Command } from 'commander'
 import { ignore } from '../common/async.js'
 import { codeOf, messageOf, TallystickError } from '../common/errors.js'
+import { alreadyExists, folderPrefix } from '../common/file-names.js'
 import { plural, quote } from '../common/text.js'
-import type { PutOptions, WriteResult } from '../index.js'
+import type { PutOptions, Vault, WriteResult } from '../index.js'
 import { isUrl } from '../stores/open.js'
-import { alreadyExists, put } from '../vault/files/put.js'
-import type { Context } from '../vault/folder/open.js'
-import { list } from '../vault/records/listing.js'
-import { checkName, folderPrefix } from '../vault/records/names.js'
 import { formatSize } from './arguments.js'
 import { forEachFile, reportFailure, totalSize } from './batch.js'
 import { type Input, withInput, withWalkedFile } from './input.js'
@@ -33,8 +30,8 @@ function optionsFor(session: Session, flags: Flags): PutOptions {
   return { signal: session.signal, overwrite: flags.force, public: flags.public }
 }
 
-async function putInput(context: Context, name: string, input: Input, options: PutOptions): Promise<Stored> {
-  return { ...(await put(context, name, input.chunks, options, input.attributes)), ...input.doubts() }
+async function putInput(vault: Vault, name: string, input: Input, options: PutOptions): Promise<Stored> {
+  return { ...(await vault.put(name, input.chunks, { ...options, ...input.attributes })), ...input.doubts() }
 }
 
 /** Empty input in the place of a file's bytes is often the output of a command that failed. */
@@ -44,12 +41,12 @@ function noteIfEmptied(session: Session, stored: Stored, sizeBefore = 0): Stored
   return { ...stored, emptied: true }
 }
 
-async function putFile(session: Session, context: Context, path: string, name: string, flags: Flags): Promise<number> {
-  const before = flags.force ? await fileNamed(context, name) : undefined
+async function putFile(session: Session, vault: Vault, path: string, name: string, flags: Flags): Promise<number> {
+  const before = flags.force ? await fileNamed(vault, name) : undefined
   const stored = await withInput(session, path, (input) => {
     const onProgress = ({ done }: { done: number }): void =>
       session.progress({ done, total: input.size, unit: 'bytes' })
-    return putInput(context, name, input, { ...optionsFor(session, flags), onProgress })
+    return putInput(vault, name, input, { ...optionsFor(session, flags), onProgress })
   })
   const result = noteIfEmptied(session, stored, before?.size)
   session.print({ ok: !result.degraded, ...result }, () => [
@@ -64,22 +61,16 @@ function naming(name: string, cause: unknown): unknown {
   return new TallystickError('LIMIT_EXCEEDED', `${quote(name)} cannot be stored. ${messageOf(cause)}`, { cause })
 }
 
-async function putFolder(
-  session: Session,
-  context: Context,
-  path: string,
-  name: string,
-  flags: Flags,
-): Promise<number> {
+async function putFolder(session: Session, vault: Vault, path: string, name: string, flags: Flags): Promise<number> {
   const prefix = folderPrefix(name)
-  const stores = (await context.stores.refresh()).stores.flatMap((saved) =>
-    saved === null || isUrl(saved) ? [] : resolve(context.folder, saved),
+  const stores = (await vault.locations()).flatMap((saved) =>
+    saved === null || isUrl(saved) ? [] : resolve(vault.folder, saved),
   )
-  const { files, skipped, failed } = await walk(path, prefix, [context.folder, ...stores], session.signal)
+  const { files, skipped, failed } = await walk(path, prefix, [vault.folder, ...stores], session.signal)
   for (const { path, reason } of skipped) session.warn(`${quote(path)} is left out: ${reason}.`)
   const names = new Set(files.map((file) => file.name))
   const sizesBefore = new Map<string, number>()
-  for await (const existing of list(context, prefix)) {
+  for await (const existing of vault.list(prefix)) {
     if (!names.has(existing.name)) continue
     if (!flags.force) throw alreadyExists(existing.name)
     sizesBefore.set(existing.name, existing.size)
@@ -91,8 +82,8 @@ async function putFolder(
     const options = { ...optionsFor(session, flags), onProgress }
     const storing =
       file.path === undefined
-        ? put(context, file.name, [], options)
-        : withWalkedFile(session, file.path, (input) => putInput(context, file.name, input, options))
+        ? vault.put(file.name, [], options)
+        : withWalkedFile(session, file.path, (input) => putInput(vault, file.name, input, options))
     const stored = await storing.catch((error) => Promise.reject(naming(file.name, error)))
     results.push(noteIfEmptied(session, stored, sizesBefore.get(file.name)))
   })
@@ -116,13 +107,15 @@ async function putFolder(
 
 async function putCommand(session: Session, path: string, given: string | undefined, flags: Flags): Promise<number> {
   if (path === '-' && given === undefined) throw usageError('Standard input needs a name: tallystick put - NAME')
-  const name = checkName(given ?? basename(resolve(path)))
+  const name = given ?? basename(resolve(path))
   const isFolder = path !== '-' && (await stat(path).catch(ignore))?.isDirectory()
   // As with cp, a name that ends in a slash is a folder to put the file in.
   const fileName = name.endsWith('/') && path !== '-' ? name + basename(path) : name
-  return session.withVault((context) =>
-    isFolder ? putFolder(session, context, path, name, flags) : putFile(session, context, path, fileName, flags),
-  )
+  return session.withVault(async (vault) => {
+    // Looking the name up refuses one that is not valid, before any input is read.
+    await fileNamed(vault, name)
+    return isFolder ? putFolder(session, vault, path, name, flags) : putFile(session, vault, path, fileName, flags)
+  })
 }
 
 export function register(program: Command): void {

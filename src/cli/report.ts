@@ -1,8 +1,7 @@
 import { type ByteRange, describeRanges } from '../common/ranges.js'
 import { plural, quote } from '../common/text.js'
+import type { GcReport, WriteResult } from '../index.js'
 import { Faults, isDamaged, type StoreReport } from '../stores/faults.js'
-import type { WriteResult } from '../vault/files/change.js'
-import type { UnexplainedData } from '../vault/gc/unexplained.js'
 import { formatSize } from './arguments.js'
 import { EXIT, type Session } from './session.js'
 
@@ -87,7 +86,7 @@ export function nextSteps(session: Session, stores: readonly StoreReport[], pari
 }
 
 /** What to know and do about segments that no manifest names. */
-export function unexplainedLines(session: Session, { segments, bytes }: UnexplainedData): string[] {
+export function unexplainedLines(session: Session, { segments, bytes }: GcReport['unexplained']): string[] {
   if (segments === 0) return []
   return [
     `No manifest names ${plural(segments, 'segment')} on the stores (${formatSize(bytes)}): files whose manifests are lost, or writes that never finished.`,

@@ -7,7 +7,7 @@ import type { Command } from 'commander'
 import type { CallOptions, Progress } from '../common/async.js'
 import { codeOf, messageOf, TallystickError } from '../common/errors.js'
 import { printable } from '../common/text.js'
-import { type Context, closeContext, openContext } from '../vault/folder/open.js'
+import { Vault } from '../vault/vault.js'
 import { formatSize } from './arguments.js'
 import { exitIfLingering, exitNow } from './exit.js'
 
@@ -60,12 +60,12 @@ export class Session {
     return { signal: this.signal, onProgress: (progress) => this.progress(progress) }
   }
 
-  async withVault<T>(work: (context: Context) => Promise<T>): Promise<T> {
-    const context = await openContext(this.folder, { timeoutMs: this.timeoutMs })
+  async withVault<T>(work: (vault: Vault) => Promise<T>, opened?: Vault): Promise<T> {
+    const vault = opened ?? (await Vault.open(this.folder, { timeoutMs: this.timeoutMs }))
     try {
-      return await work(context)
+      return await work(vault)
     } finally {
-      await closeContext(context)
+      await vault.close()
     }
   }
 

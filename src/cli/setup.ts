@@ -4,12 +4,7 @@ import type { Command } from 'commander'
 import { plural, quote } from '../common/text.js'
 import { parseLocation } from '../stores/location.js'
 import { isUrl } from '../stores/open.js'
-import { status } from '../vault/audit/status.js'
-import { createVault } from '../vault/folder/create.js'
-import type { Context } from '../vault/folder/open.js'
-import { KEY_FILE } from '../vault/format/settings.js'
-import { recover } from '../vault/recover/recover.js'
-import { replace } from '../vault/repair/replace.js'
+import { Vault } from '../vault/vault.js'
 import { parseCount } from './arguments.js'
 import { exitCodeOf, repairLines } from './outcomes.js'
 import { firstFew, nextSteps, storeGrid, unexplainedLines } from './report.js'
@@ -31,8 +26,8 @@ function refuseBareHost(location: string): void {
 }
 
 /** A server that is sent another's token can delete what that one holds. */
-async function warnOfSharedTokens(session: Session, { stores }: Context): Promise<void> {
-  const sources = (await stores.refresh()).stores.flatMap((saved) => {
+async function warnOfSharedTokens(session: Session, vault: Vault): Promise<void> {
+  const sources = (await vault.locations()).flatMap((saved) => {
     const place = saved !== null && isUrl(saved) ? parseLocation(saved) : undefined
     return place?.kind === 'server' ? [place.options['token-file'] ?? place.options['token-env']] : []
   })
@@ -44,27 +39,27 @@ async function warnOfSharedTokens(session: Session, { stores }: Context): Promis
 
 async function initCommand(session: Session, given: string[], flags: InitFlags): Promise<number> {
   for (const store of given) refuseBareHost(store)
-  await createVault(session.folder, {
+  const created = await Vault.create(session.folder, {
     ...flags,
     stores: given.length > 0 ? given : undefined,
     timeoutMs: session.timeoutMs,
   })
-  return session.withVault(async (context) => {
-    const { ok, stores, parity, keep } = await status(context, session.call)
-    const keyFile = join(context.folder, KEY_FILE)
+  return session.withVault(async (vault) => {
+    const { ok, stores, parity, keep } = await vault.status(session.call)
+    const { keyFile } = vault
     const places = stores.map(({ column, location, status, detail }) => ({ column, location, status, detail }))
-    session.print({ ok, vault: context.folder, keyFile, parity, keep, stores: places }, () => [
-      `Created the vault ${quote(context.folder)}: ${stores.length - parity}+${parity}, so any ${plural(parity, 'store')} may be lost.`,
+    session.print({ ok, vault: vault.folder, keyFile, parity, keep, stores: places }, () => [
+      `Created the vault ${quote(vault.folder)}: ${stores.length - parity}+${parity}, so any ${plural(parity, 'store')} may be lost.`,
       ...storeGrid(stores),
       `Copy ${quote(keyFile)} somewhere safe. Without it nothing can be restored.`,
     ])
     const holder = stores.find(({ location }) => keyFile.startsWith(join(location, sep)))
     if (holder) session.warn(`The key is inside the store ${holder.location}, so whoever has that store has the key.`)
-    await warnOfSharedTokens(session, context)
+    await warnOfSharedTokens(session, vault)
     if (given.length === 0)
       session.note('note: These stores share one disk, and will not survive its loss. Name your own for that.')
     return EXIT.fine
-  })
+  }, created)
 }
 
 async function recoverCommand(
@@ -74,7 +69,7 @@ async function recoverCommand(
 ): Promise<number> {
   session.restoring = true
   const { folder, timeoutMs } = session
-  const report = await recover(folder, {
+  const report = await Vault.recover(folder, {
     ...session.call,
     keyFile: flags.key,
     stores,
@@ -102,10 +97,10 @@ async function recoverCommand(
 
 function replaceCommand(session: Session, old: string, next: string): Promise<number> {
   refuseBareHost(next)
-  return session.withVault(async (context) => {
-    const report = await replace(context, old, next, session.call)
-    if (isUrl(next)) await warnOfSharedTokens(session, context)
-    const parity = context.geometry.parityColumns
+  return session.withVault(async (vault) => {
+    const report = await vault.replace(old, next, session.call)
+    if (isUrl(next)) await warnOfSharedTokens(session, vault)
+    const parity = vault.parity
     const summary = 'Attached the store and checked its column'
     session.print(report, () => repairLines(session, report, parity, summary))
     return exitCodeOf(report, parity)

@@ -3,9 +3,7 @@ import { createServer } from 'node:http'
 import type { AddressInfo } from 'node:net'
 import { Counter, Gauge, Registry } from 'prom-client'
 import { messageOf, TallystickError } from '../common/errors.js'
-import type { AuditReport } from '../vault/audit/audit.js'
-import type { Context } from '../vault/folder/open.js'
-import type { RepairReport } from '../vault/repair/repair.js'
+import type { AuditReport, RepairReport, Vault } from '../index.js'
 
 /** A watcher's Prometheus metrics, at /metrics. */
 export class WatchMetrics {
@@ -29,13 +27,13 @@ export class WatchMetrics {
     )
   })
 
-  constructor(context: Context) {
+  constructor(vault: Vault) {
     new Gauge({
       name: 'tallystick_watch_oldest_audit_timestamp_seconds',
       help: 'When the file that has waited longest was audited, by any process: 0 if never, NaN if unknown.',
       registers: [this.#registry],
       async collect() {
-        this.set(((await context.catalog.health.oldestAudit().catch(() => Number.NaN)) ?? Date.now()) / 1000)
+        this.set(((await vault.oldestAuditMs().catch(() => Number.NaN)) ?? Date.now()) / 1000)
       },
     })
   }

@@ -1,14 +1,10 @@
 import type { Command } from 'commander'
 import { checkInteger } from '../common/check.js'
 import { messageOf } from '../common/errors.js'
-import type { AuditReport } from '../vault/audit/audit.js'
-import type { RepairReport } from '../vault/repair/repair.js'
-import { keepAudited } from '../vault/watch.js'
+import type { AuditReport, RepairReport } from '../index.js'
 import { parseCount, parseDuration } from './arguments.js'
 import { auditLines, countFiles, exitCodeOf, repairLines } from './outcomes.js'
 import { action, EXIT, errorJson, type Session, usageError } from './session.js'
-
-const DAY_MS = 86_400_000
 
 interface Flags {
   readonly every?: number
@@ -20,14 +16,7 @@ interface Flags {
 }
 
 function watchCommand(session: Session, flags: Flags): Promise<number> {
-  const {
-    every: everyMs = DAY_MS,
-    repair = false,
-    full = false,
-    once = false,
-    metricsPort,
-    metricsHost = '127.0.0.1',
-  } = flags
+  const { every: everyMs, repair = false, full = false, once = false, metricsPort, metricsHost = '127.0.0.1' } = flags
   if (everyMs === 0 && !once) throw usageError('--every must be above zero, except with --once.')
   const log = (event: string, fields: object, lines: () => string[]): void => {
     const time = new Date().toISOString()
@@ -36,16 +25,15 @@ function watchCommand(session: Session, flags: Flags): Promise<number> {
     )
   }
 
-  return session.withVault(async (context) => {
-    const metrics =
-      metricsPort === undefined ? undefined : new (await import('./watch-metrics.js')).WatchMetrics(context)
+  return session.withVault(async (vault) => {
+    const metrics = metricsPort === undefined ? undefined : new (await import('./watch-metrics.js')).WatchMetrics(vault)
     const url = await metrics?.listen(metricsHost, checkInteger('--metrics-port', metricsPort, 0, 65_535))
     log('start', { metrics: url ?? null }, () => [url ? `Watching. Metrics are at ${url}` : 'Watching.'])
 
     // A repair supersedes the audit that called for it.
     const exitCodes: number[] = [EXIT.fine, EXIT.fine]
     let audited = false
-    const parity = context.geometry.parityColumns
+    const parity = vault.parity
     const onAudit = (report: AuditReport): void => {
       exitCodes.splice(0, 2, Math.max(...exitCodes), exitCodeOf(report, parity))
       audited = true
@@ -63,17 +51,15 @@ function watchCommand(session: Session, flags: Flags): Promise<number> {
       metrics?.failed()
       log('error', { error: errorJson(error) }, () => [`error: ${messageOf(error)}`])
     }
+    let ok = true
     try {
-      await keepAudited(context, { everyMs, repair, full, once, signal: session.signal, onAudit, onRepair, onError })
+      const options = { everyMs: everyMs && Math.ceil(everyMs), repair, full, once, onAudit, onRepair, onError }
+      if (!session.signal.aborted) ok = (await vault.watch({ ...options, signal: session.signal })).ok
     } finally {
       metrics?.close()
     }
     if (once && !audited && !session.signal.aborted && !session.json) session.note('No file was due for an audit.')
-    if (
-      !session.signal.aborted &&
-      Math.max(...exitCodes) === EXIT.fine &&
-      (await context.catalog.health.knowsOfDamage())
-    ) {
+    if (!session.signal.aborted && Math.max(...exitCodes) === EXIT.fine && !ok) {
       session.warn(`Damage that was seen earlier has not been repaired. Next: ${session.command('repair')}`)
       return EXIT.damage
     }

@@ -1,4 +1,3 @@
-import { invalid } from '../common/check.js'
 import { toHex } from '../common/codec.js'
 import { TallystickError } from '../common/errors.js'
 import type { PublicKey } from '../public-audit/keys.js'
@@ -7,13 +6,6 @@ import { decodeTicket, type Ticket } from './ticket.js'
 /** The owner's fingerprint: the SHA-256 of the public key, which includes the key that signs statements. */
 export function ownerOf(publicKey: PublicKey): string {
   return toHex(publicKey.digest)
-}
-
-/** Reads a pasted fingerprint, in either case, and with any spaces, invisible marks, colons or dashes. */
-export function checkOwner(name: string, value: unknown): string {
-  const digits = typeof value === 'string' ? value.replace(/[\s\p{Cf}\p{Pd}:]/gu, '').toLowerCase() : ''
-  if (/^[0-9a-f]{64}$/.test(digits)) return digits
-  throw invalid(name, 'all 64 hexadecimal digits of the fingerprint that "tallystick ticket" prints', value)
 }
 
 /** Reads a ticket, and refuses it if `owner`, as `checkOwner` gave it, is set and did not sign it. */

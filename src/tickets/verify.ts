@@ -3,6 +3,7 @@ import { at, checkInteger, invalid } from '../common/check.js'
 import { view } from '../common/codec.js'
 import { throwIfAborted } from '../common/errors.js'
 import { sumOf } from '../common/numbers.js'
+import { checkOwner } from '../common/owner-fingerprint.js'
 import { checkEquations, type Equation, MAX_BATCH } from '../public-audit/batch.js'
 import { contextOf, createChallenge, MAX_SAMPLES, sampleOf } from '../public-audit/challenge.js'
 import { sha256 } from '../public-audit/keys.js'
@@ -10,7 +11,7 @@ import { DEFAULT_TIMEOUT_MS } from '../stores/deadline.js'
 import { Faults, fault, faultFrom, type StoreReport, type StoreStatus } from '../stores/faults.js'
 import type { Store } from '../stores/store.js'
 import { openNotice, supersedes } from './notice.js'
-import { checkOwner, decodeTicketOf, ownerOf } from './owner.js'
+import { decodeTicketOf, ownerOf } from './owner.js'
 import { type Excuse, encodeRequest, type ProofRequest } from './proof-wire.js'
 import { sampleTicket } from './sample.js'
 import { groupsAt } from './statement.js'
@@ -30,6 +31,8 @@ const EXCUSES: Readonly<Record<Excuse, readonly [Exclude<StoreStatus, 'ok'>, str
 }
 
 export interface VerifyOptions extends CallOptions {
+  /** What error messages call each ticket. By default "Ticket 1", "Ticket 2" and so on. */
+  readonly labels?: readonly string[]
   /** The fingerprint that `ticketOwner` gives. A ticket of any other owner throws `WRONG_KEY` before a store is asked. */
   readonly owner?: string
   /**
@@ -223,9 +226,11 @@ export async function verifyTickets(
 ): Promise<VerifyReport> {
   if (!Array.isArray(tickets) || tickets.length === 0) throw invalid('tickets', 'an array of at least one', tickets)
   const owner = options.owner === undefined ? undefined : checkOwner('owner', options.owner)
+  const { labels = [] } = options
+  if (!Array.isArray(labels)) throw invalid('labels', 'an array', labels)
   const decoded: Ticket[] = []
   for (const [index, ticket] of tickets.entries()) {
-    decoded.push(await decodeTicketOf(owner, ticket, `Ticket ${index + 1}`))
+    decoded.push(await decodeTicketOf(owner, ticket, labels[index] ?? `Ticket ${index + 1}`))
   }
   return auditTickets(decoded, options)
 }

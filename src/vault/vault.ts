@@ -1,4 +1,5 @@
 import { setMaxListeners } from 'node:events'
+import { join } from 'node:path'
 import { Readable } from 'node:stream'
 import { type CallOptions, ignore } from '../common/async.js'
 import { invalid } from '../common/check.js'
@@ -9,13 +10,14 @@ import { type AuditOptions, type AuditReport, audit } from './audit/audit.js'
 import { status, type VaultStatus } from './audit/status.js'
 import type { WriteResult } from './files/change.js'
 import { append, cut, type EditOptions, insert, update, zero } from './files/edit.js'
-import { type TicketOptions, ticket } from './files/issue-ticket.js'
+import { type IssuedTicket, type TicketOptions, ticket } from './files/issue-ticket.js'
 import { type PutOptions, put, type RemoveResult, remove } from './files/put.js'
-import { get, type ReadOptions, readChunks, slicesOf } from './files/read.js'
+import { type ChunkOptions, get, type ReadOptions, readChunks, slicesOf } from './files/read.js'
 import { type CreateOptions, createVault, type OpenOptions } from './folder/create.js'
 import { type Context, closeContext, openContext } from './folder/open.js'
+import { KEY_FILE } from './format/settings.js'
 import { type GcOptions, type GcReport, gc } from './gc/gc.js'
-import type { FileInfo } from './records/file-info.js'
+import { type FileInfo, revisionInfo } from './records/file-info.js'
 import { list, stat, versions } from './records/listing.js'
 import { type RecoverOptions, type RecoverReport, recover } from './recover/recover.js'
 import { type RepairOptions, type RepairReport, repair } from './repair/repair.js'
@@ -29,7 +31,7 @@ function closed(): TallystickError {
 function checkOptions<T extends object>(options: T | undefined): T {
   if (options === undefined) return {} as T
   if (typeof options !== 'object' || options === null) throw invalid('options', 'an object', options)
-  for (const name of ['onProgress', 'onFault']) {
+  for (const name of ['onProgress', 'onFault', 'onStart']) {
     const callback: unknown = Reflect.get(options, name)
     if (callback !== undefined && typeof callback !== 'function') throw invalid(name, 'a function', callback)
   }
@@ -61,6 +63,8 @@ export class Vault {
   readonly #calls = new Set<Promise<unknown>>()
   readonly #streams = new Set<Readable>()
   readonly #watches = new Set<AbortController>()
+  /** For each unfinished `chunks`, the way to end it. */
+  readonly #reads = new Set<() => Promise<unknown>>()
   #closing: Promise<void> | undefined
 
   private constructor(context: Context) {
@@ -80,6 +84,30 @@ export class Vault {
   /** Rebuilds a lost, damaged or outdated vault folder from its key and any m stores. Then `Vault.open` opens it. */
   static async recover(folder: string, options: RecoverOptions): Promise<RecoverReport> {
     return withOptions(options, (own) => recover(folder, own)).catch(asTallystickError)
+  }
+
+  get folder(): string {
+    return this.#context.folder
+  }
+
+  /** The file without which nothing can be restored. */
+  get keyFile(): string {
+    return join(this.folder, KEY_FILE)
+  }
+
+  /** How many stores may be lost. */
+  get parity(): number {
+    return this.#context.geometry.parityColumns
+  }
+
+  /** Each column's location as saved, with its options, or `null` for none. A relative path starts at `folder`. */
+  locations(): Promise<(string | null)[]> {
+    return this.#call({}, async ({ stores }) => [...(await stores.refresh()).stores])
+  }
+
+  /** When the file that has waited longest was audited: 0 if never, and `undefined` if there are no files. */
+  oldestAuditMs(): Promise<number | undefined> {
+    return this.#call({}, ({ catalog }) => catalog.health.oldestAudit())
   }
 
   put(name: string, data: Source, options?: PutOptions): Promise<WriteResult> {
@@ -103,6 +131,32 @@ export class Vault {
     }
     this.#streams.add(stream)
     return stream.once('close', () => this.#streams.delete(stream))
+  }
+
+  /** Like `stream`, but with no copying: a chunk is valid only until the next is asked for. */
+  async *chunks(name: string, options?: ChunkOptions): AsyncGenerator<Uint8Array, void, undefined> {
+    if (this.#closing) throw closed()
+    const { signal, onStart } = checkOptions(options)
+    const stop = new AbortController()
+    const unfollow = follow(signal, stop)
+    const chunks = readChunks(this.#context, name, { ...options, signal: stop.signal }, (revision) =>
+      onStart?.(revisionInfo(name, revision)),
+    )
+    const end = (): Promise<unknown> => {
+      stop.abort()
+      return chunks.return(undefined)
+    }
+    this.#reads.add(end)
+    try {
+      yield* chunks
+      // A read that `close` has ended must not look like a whole file.
+      if (this.#closing) throw closed()
+    } catch (error) {
+      throw this.#closing ? closed() : error
+    } finally {
+      this.#reads.delete(end)
+      unfollow()
+    }
   }
 
   /** Overwrites from `offset`, and grows the file if the data runs past its end. */
@@ -176,6 +230,11 @@ export class Vault {
     return this.#call(options, async (context, own) => (await ticket(context, name, own)).text)
   }
 
+  /** The same ticket, with its version, its owner's fingerprint, and warnings of stores that will not pass. */
+  issueTicket(name: string, options?: TicketOptions): Promise<IssuedTicket> {
+    return this.#call(options, (context, own) => ticket(context, name, own))
+  }
+
   /** Reads everything that the files have on the stores, and rewrites what is wrong with its original bytes. */
   repair(options?: RepairOptions): Promise<RepairReport> {
     return this.#call(options, repair)
@@ -203,7 +262,7 @@ export class Vault {
       const ended = [...this.#streams].map(
         (stream) => new Promise((resolve) => stream.on('error', ignore).once('close', resolve).destroy(closed())),
       )
-      await Promise.allSettled([...this.#calls, ...ended])
+      await Promise.allSettled([...this.#calls, ...ended, ...[...this.#reads].map((end) => end())])
       await closeContext(this.#context)
     })()
     return this.#closing

@@ -168,7 +168,7 @@ function sized(ids: readonly string[]): { id: string; size: number }[] {
 }
 
 /** Keeps every file audited until the signal aborts. Watchers on one catalog take different files. */
-export async function keepAudited(context: Connected, options: Settings): Promise<void> {
+async function keepAudited(context: Connected, options: Settings): Promise<void> {
   const { everyMs, once, signal } = options
   const watcher = new Watcher(context, options)
   const pause = (ms: number): Promise<void> => sleep(ms, undefined, { signal }).catch(ignore)

@@ -48,3 +48,13 @@ test('a cycle, an upward import and a file outside the layers would each be noti
   ])
   expect(upwardIn(adding('misc.ts', 'common/check.ts'), LAYERS)).toEqual(['misc.ts is in no layer'])
 })
+
+test('the command reaches a vault only through the public library', () => {
+  const isInner = (target) => /^(vault|catalog|tickets)\//.test(target) && target !== 'vault/vault.ts'
+  const innerIn = (graph) =>
+    [...graph].flatMap(([file, targets]) =>
+      file.startsWith('cli/') ? targets.filter(isInner).map((target) => `${file} imports ${target}`) : [],
+    )
+  expect(innerIn(imports)).toEqual([])
+  expect(innerIn(new Map([['cli/a.ts', ['vault/watch.ts']]]))).toEqual(['cli/a.ts imports vault/watch.ts'])
+})

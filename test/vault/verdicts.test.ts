@@ -27,15 +27,19 @@ async function watching({ folder, stores }, options) {
   const stop = new AbortController()
   setMaxListeners(0, stop.signal)
   const [audits, repairs] = [[], []]
-  const done = watch(context, {
-    everyMs: DAY_MS,
-    once: true,
-    signal: stop.signal,
-    onAudit: (report) => audits.push(report),
-    onRepair: (report) => repairs.push(report),
-    onError: (error) => expect.fail(error),
-    ...options,
-  })
+  const done = watch(
+    context,
+    {
+      everyMs: DAY_MS,
+      once: true,
+      signal: stop.signal,
+      onAudit: (report) => audits.push(report),
+      onRepair: (report) => repairs.push(report),
+      onError: (error) => expect.fail(error),
+      ...options,
+    },
+    stop.signal,
+  )
   onTestFinished(async () => {
     stop.abort()
     await done.finally(() => closeContext(context))

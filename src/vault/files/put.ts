@@ -1,11 +1,10 @@
 import type { CallOptions } from '../../common/async.js'
-import { TallystickError } from '../../common/errors.js'
+import { checkInteger } from '../../common/check.js'
+import { alreadyExists } from '../../common/file-names.js'
 import { chunksOf, type Source, withProgress } from '../../common/source.js'
-import { quote } from '../../common/text.js'
 import type { StoreReport } from '../../stores/faults.js'
 import type { Connected } from '../columns/store-list.js'
 import { faultsOf } from '../columns/survey.js'
-import type { Attributes } from '../format/manifest.js'
 import { checkName, notFound } from '../records/names.js'
 import { recordOf, revisionOf } from '../records/revisions.js'
 import { type WriteResult, withChange } from './change.js'
@@ -16,17 +15,16 @@ export interface PutOptions extends CallOptions {
   readonly overwrite?: boolean
   /** Stores tags as well, so that anyone with a ticket can audit this version and those that edits make from it. */
   readonly public?: boolean
+  /** Permission bits to keep with the file, at most 0o777. */
+  readonly mode?: number
+  /** A modification time to keep with the file, in whole milliseconds since 1970. */
+  readonly modifiedMs?: number
 }
 
 export interface RemoveResult {
   readonly name: string
   /** The stores that do not know of the removal yet. `gc` and `repair` tell them. */
   readonly faults: readonly StoreReport[]
-}
-
-export function alreadyExists(name: string): TallystickError {
-  const message = `The vault already has a file named ${quote(name)}. To replace it, use --force (overwrite: true).`
-  return new TallystickError('ALREADY_EXISTS', message)
 }
 
 /** The oldest version to retain once `version` exists. */
@@ -39,8 +37,10 @@ export async function put(
   name: string,
   data: Source,
   options: PutOptions = {},
-  attributes: Attributes = {},
 ): Promise<WriteResult> {
+  const { mode, modifiedMs } = options
+  if (mode !== undefined) checkInteger('mode', mode, 0, 0o777)
+  if (modifiedMs !== undefined) checkInteger('modifiedMs', modifiedMs, 0, Number.MAX_SAFE_INTEGER - 1)
   const chunks = withProgress(chunksOf(data, options.signal), data, options.onProgress)
   return withChange(context, context.keys.fileId(checkName(name)), { signal: options.signal }, async (change) => {
     const { state } = change
@@ -56,7 +56,16 @@ export async function put(
 
     const id = change.nextVersion()
     const oldest = oldestKept(context, id.version, previous?.oldest ?? id.version)
-    const revision = { ...id, ...attributes, name, oldest, public: change.tagged, nextSlot: run.rows, layout: extents }
+    const revision = {
+      ...id,
+      mode,
+      modifiedMs,
+      name,
+      oldest,
+      public: change.tagged,
+      nextSlot: run.rows,
+      layout: extents,
+    }
     const record = await freshTokens(change.fingerprints, revision, extents)
     return change.commitVersion(revision, { tokens: record && { record }, startsAfresh: oldest === id.version })
   })

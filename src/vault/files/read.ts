@@ -7,6 +7,7 @@ import type { StoreReport } from '../../stores/faults.js'
 import type { Connected } from '../columns/store-list.js'
 import { survey } from '../columns/survey.js'
 import type { Revision } from '../format/manifest.js'
+import type { FileInfo } from '../records/file-info.js'
 import { Lease } from '../records/lease.js'
 import { checkName } from '../records/names.js'
 import { recordOf, revisionOf, sizeOf } from '../records/revisions.js'
@@ -23,6 +24,11 @@ export interface ReadOptions extends CallOptions {
   readonly version?: number
   /** Called once for each store that the read had to work around. */
   readonly onFault?: (fault: StoreReport) => void
+}
+
+export interface ChunkOptions extends ReadOptions {
+  /** Called before the first chunk, with the version that is being read. */
+  readonly onStart?: (file: FileInfo) => void
 }
 
 /** The most that `get` returns, whatever this Node could allocate. */

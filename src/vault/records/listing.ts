@@ -1,15 +1,21 @@
 import type { FileRecord, FileState } from '../../catalog/records.js'
 import { invalid } from '../../common/check.js'
-import { type FileInfo, fileInfo } from './file-info.js'
+import { quote } from '../../common/text.js'
+import { type FileInfo, revisionInfo } from './file-info.js'
 import { checkName, checkText, folderPrefix, notFound } from './names.js'
-import { type Records, recordOf, revisionOf, sizeOf } from './revisions.js'
+import { type Records, recordOf, revisionOf } from './revisions.js'
 
 export async function* list(context: Records, prefix = ''): AsyncGenerator<FileInfo> {
-  for await (const file of context.catalog.list(checkText('A prefix', prefix))) {
+  for await (const [file, { generation, manifest }] of context.catalog.listWithManifests(
+    checkText('A prefix', prefix),
+  )) {
     if (file.name === undefined || context.keys.fileId(file.name) !== file.id) {
       throw context.catalog.damaged("a file's name has changed")
     }
-    yield fileInfo(file.name, file.size, file)
+    if (manifest === null) throw context.catalog.damaged(`it has lost the newest version of ${quote(file.name)}`)
+    const { id, version, stamp } = file
+    const record = { file: id, version, stamp, generation, manifest, published: true, incomplete: [] }
+    yield revisionInfo(file.name, revisionOf(context, record))
   }
 }
 
@@ -38,12 +44,12 @@ export async function selectFiles(context: Records, names?: readonly string[]): 
 export async function versions(context: Records, name: string): Promise<FileInfo[]> {
   const state = await context.catalog.file(context.keys.fileId(checkName(name)))
   if (state?.name === undefined) throw notFound(name)
-  return state.revisions.map((record) => fileInfo(name, sizeOf(revisionOf(context, record)), record))
+  return state.revisions.map((record) => revisionInfo(name, revisionOf(context, record)))
 }
 
 export async function stat(context: Records, name: string): Promise<FileInfo> {
   const record = recordOf(context, name, await context.catalog.file(context.keys.fileId(checkName(name))))
-  return fileInfo(name, sizeOf(revisionOf(context, record)), record)
+  return revisionInfo(name, revisionOf(context, record))
 }
 
 /** The files, removed ones included, whose states pass a test. */

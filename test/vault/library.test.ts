@@ -38,3 +38,24 @@ test('a watch refuses wrong options', async () => {
     await expect(vault.watch(options as never)).rejects.toMatchObject({ code: 'INVALID_ARGUMENT' })
   }
 })
+
+test('a mode and a time come back from stat, versions, list and chunks', async () => {
+  const { vault } = await setup()
+  const attributes = { mode: 0o640, modifiedMs: 0 }
+  await vault.put('kept', Buffer.from('x'), attributes)
+  const seen = [await vault.stat('kept'), ...(await vault.versions('kept'))]
+  for await (const file of vault.list('kept')) seen.push(file)
+  for await (const chunk of vault.chunks('kept', { onStart: (file) => seen.push(file) }))
+    expect([...chunk]).toEqual([120])
+  expect(seen).toMatchObject(Array(4).fill(attributes))
+  expect(await vault.stat('note')).not.toHaveProperty('mode')
+  await expect(vault.put('bad', [], { mode: -1 })).rejects.toMatchObject({ code: 'INVALID_ARGUMENT' })
+})
+
+test('chunks that a close cuts short end with an error', async () => {
+  const { vault } = await setup()
+  const chunks = vault.chunks('note')
+  await chunks.next()
+  await vault.close()
+  await expect(chunks.next()).rejects.toMatchObject({ code: 'CLOSED' })
+})

@@ -1,0 +1,19 @@
+import { TallystickError } from './errors.js'
+import { quote } from './text.js'
+
+export function alreadyExists(name: string): TallystickError {
+  const message = `The vault already has a file named ${quote(name)}. To replace it, use --force (overwrite: true).`
+  return new TallystickError('ALREADY_EXISTS', message)
+}
+
+export function notFound(name: string): TallystickError {
+  return new TallystickError(
+    'NOT_FOUND',
+    `The vault has no file named ${quote(name)}. "tallystick ls" lists its files.`,
+  )
+}
+
+/** What the names of the files in the folder `name` begin with. */
+export function folderPrefix(name: string): string {
+  return name.endsWith('/') ? name : `${name}/`
+}
