@@ -39,7 +39,7 @@ describe.each(PAGES)('%s', (page) => {
   test.each(blocksOf(page, 'js').map((code, index) => [index + 1, code]))(
     'JavaScript block %i runs',
     async (_, code) => {
-      expect(code).toContain('assert')
+      expect(code).toMatch(/^(?!\s*(?:import\b|\/\/)).*\bassert(?:\.\w+)?\(/m)
       await runAsUser(process.execPath, ['example.mjs'], { 'example.mjs': code })
     },
   )
