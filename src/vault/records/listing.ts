@@ -1,9 +1,29 @@
 import type { FileRecord, FileState } from '../../catalog/records.js'
 import { invalid } from '../../common/check.js'
-import { quote } from '../../common/text.js'
-import { type FileInfo, revisionInfo } from './file-info.js'
-import { checkName, checkText, folderPrefix, notFound } from './names.js'
+import { folderPrefix, notFound } from '../../common/file-names.js'
+import { openManifest } from '../format/manifest.js'
+import { type FileInfo, fileInfo, revisionInfo } from './file-info.js'
+import { checkName, checkText } from './names.js'
 import { type Records, recordOf, revisionOf } from './revisions.js'
+
+/** A file is listed even if its manifest in the catalog is damaged, so that its owner can see it and remove it. */
+function withAttributes(
+  context: Records,
+  name: string,
+  file: FileRecord,
+  generation: number,
+  manifest: Uint8Array | null,
+): FileInfo {
+  const { id, version, stamp, size } = file
+  try {
+    return revisionInfo(
+      name,
+      openManifest(context.keys, { file: id, version, stamp, generation }, manifest ?? new Uint8Array()),
+    )
+  } catch {
+    return fileInfo(name, size, file)
+  }
+}
 
 export async function* list(context: Records, prefix = ''): AsyncGenerator<FileInfo> {
   for await (const [file, { generation, manifest }] of context.catalog.listWithManifests(
@@ -12,10 +32,7 @@ export async function* list(context: Records, prefix = ''): AsyncGenerator<FileI
     if (file.name === undefined || context.keys.fileId(file.name) !== file.id) {
       throw context.catalog.damaged("a file's name has changed")
     }
-    if (manifest === null) throw context.catalog.damaged(`it has lost the newest version of ${quote(file.name)}`)
-    const { id, version, stamp } = file
-    const record = { file: id, version, stamp, generation, manifest, published: true, incomplete: [] }
-    yield revisionInfo(file.name, revisionOf(context, record))
+    yield withAttributes(context, file.name, file, generation, manifest)
   }
 }
 

@@ -1,6 +1,5 @@
 import { invalid } from '../../common/check.js'
 import { TallystickError } from '../../common/errors.js'
-import { quote } from '../../common/text.js'
 import { MAX_NAME_BYTES } from '../format/manifest.js'
 
 export function checkText(what: string, text: unknown): string {
@@ -13,16 +12,4 @@ export function checkText(what: string, text: unknown): string {
 export function checkName(name: unknown): string {
   if (name === '') throw invalid('A name', 'at least one character', name)
   return checkText('A name', name)
-}
-
-export function notFound(name: string): TallystickError {
-  return new TallystickError(
-    'NOT_FOUND',
-    `The vault has no file named ${quote(name)}. "tallystick ls" lists its files.`,
-  )
-}
-
-/** What the names of the files in the folder `name` begin with. */
-export function folderPrefix(name: string): string {
-  return name.endsWith('/') ? name : `${name}/`
 }

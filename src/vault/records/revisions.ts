@@ -2,13 +2,13 @@ import type { Catalog } from '../../catalog/catalog.js'
 import type { FileState, RevisionRecord } from '../../catalog/records.js'
 import { checkInteger } from '../../common/check.js'
 import { TallystickError } from '../../common/errors.js'
+import { notFound } from '../../common/file-names.js'
 import { sumOf } from '../../common/numbers.js'
 import { quote } from '../../common/text.js'
 import type { Extent } from '../format/extents.js'
 import type { Secrets } from '../format/keys.js'
 import { flatten, type Layout, type LoadPage, openPage, pageId } from '../format/layout.js'
 import { openManifest, type Revision } from '../format/manifest.js'
-import { notFound } from './names.js'
 
 /** What it takes to read a vault's catalog. No store is within reach of it. */
 export interface Records extends Secrets {
