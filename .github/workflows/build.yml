@@ -51,11 +51,14 @@ jobs:
     timeout-minutes: 45
     steps:
       - uses: actions/checkout@v5
+        with:
+          fetch-depth: 0
       - uses: actions/setup-node@v5
         with:
           node-version: 22
       - run: rustup update stable --no-self-update
       - run: npm run lint
+      - run: npm run test:release
       - uses: actions/download-artifact@v5
         with:
           pattern: addon-*

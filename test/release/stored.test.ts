@@ -20,12 +20,20 @@ test.skipIf(!RELEASED || !POSTGRES)("the release's PostgreSQL vault opens whole"
   const url = Object.assign(new URL(POSTGRES), { pathname: name })
   const cwd = scratch()
   const file = join(RELEASED, 'README.md')
-  for (const line of [`init a b c --keep 2 --catalog ${url}`, `put ${file} f --public`, `put ${file} g`, 'cut g 0 5'])
+  for (const line of [
+    `init a b c --keep 2 --catalog ${url}`,
+    `put ${file} f --public`,
+    `put ${file} g`,
+    'cut g 0 5',
+    `put ${file} gone`,
+    'rm gone',
+  ])
     expect(command(RELEASED, cwd, line).status, line).toBe(0)
   const text = readFileSync(file, 'utf8')
   expect(command(TODAY, cwd, 'audit --full').status).toBe(0)
   const read = ['get f -', 'get g - --at 1', 'get g -'].map((line) => command(TODAY, cwd, line).stdout)
   expect(read).toEqual([text, text, text.slice(5)])
+  expect(JSON.parse(command(TODAY, cwd, 'ls --json').stdout).files.map(({ name }) => name)).toEqual(['f', 'g'])
 })
 
 test.skipIf(!RELEASED)("the release's protocol state opens whole", () => {

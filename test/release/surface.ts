@@ -48,8 +48,9 @@ function fieldsOf(value, path) {
 // A step that begins with "!" removes a folder.
 const STEPS = `init a b c --parity 1 --keep 2;put data --public;ticket data ticket;verify ticket;put data;update data 1 data
 append data data;insert data 1 data;cut data 1 5;zero data 1 5;ls;versions data;get data out;get absent none;cut data 1GiB 1
-put a/segments folder;get folder folder;rm --recursive folder;gc;audit;status;!b/segments;audit --full;repair;replace c d
-recover --vault second --key vault/key a b d;!a/segments;!b/segments;get data lost;robust put data r;robust audit r;robust get r copy`
+put a/segments folder;get folder folder;rm --recursive folder;gc;audit;status;watch --once --every 0;!b/segments;audit --full;repair;replace c d
+recover --vault second --key vault/key a b d;!a/segments;!b/segments;get data lost;robust put data r;robust audit r;robust get r copy
+robust append r data;robust update r 0 data;robust repair r`
 
 export function repliesOf(root) {
   const cwd = mkdtempSync(join(tmpdir(), 'tallystick-test-'))
@@ -59,7 +60,11 @@ export function repliesOf(root) {
       if (step.startsWith('!')) return rmSync(join(cwd, step.slice(1)), { recursive: true }) ?? []
       const { status, stdout, stderr } = command(root, cwd, `${step} --json`)
       if (!stdout) throw new Error(`"${step}" printed nothing: ${stderr}`)
-      return [`${step}: exit ${status}`, ...new Set(fieldsOf(JSON.parse(stdout), `${step}: `))]
+      const replies = stdout
+        .trim()
+        .split('\n')
+        .map((line) => JSON.parse(line))
+      return [`${step}: exit ${status}`, ...new Set(replies.flatMap((reply) => fieldsOf(reply, `${step}: `)))]
     })
   } finally {
     rmSync(cwd, { recursive: true })

@@ -1,31 +1,35 @@
 import { spawnSync } from 'node:child_process'
-import { mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
+import { mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { expect, test } from 'vitest'
 import { scratch } from '../support/scratch.js'
+import { declarationsOf } from './declarations.js'
 import { RELEASED, TODAY } from './released.js'
 
-/** Copies a build's declarations without private members, so that classes of two builds compare by their shape. */
-function copyDeclarations(root, to) {
-  const names = readdirSync(join(root, 'dist'), { recursive: true }).filter((name) => name.endsWith('.d.ts'))
-  for (const name of ['index.d.ts', ...names.map((name) => `dist/${name}`)]) {
+const recorded = JSON.parse(readFileSync(join(TODAY, 'test/fixtures/release/declarations.json'), 'utf8'))
+
+function writeFiles(files, to) {
+  for (const [name, text] of Object.entries(files)) {
     mkdirSync(dirname(join(to, name)), { recursive: true })
-    writeFileSync(join(to, name), readFileSync(join(root, name), 'utf8').replace(/^\s*#?private\b.*;$/gm, ''))
+    writeFileSync(join(to, name), text)
   }
 }
 
-test.skipIf(!RELEASED)('the released types keep their names, members and signatures', () => {
+test.skipIf(!RELEASED)('the recorded declarations are those of the release', () => {
+  expect(recorded).toEqual(declarationsOf(RELEASED))
+})
+
+test('the released types keep their names, members and signatures', () => {
   const cwd = scratch()
-  copyDeclarations(RELEASED, join(cwd, 'old'))
-  copyDeclarations(TODAY, join(cwd, 'new'))
+  writeFiles(recorded.files, join(cwd, 'old'))
+  writeFiles(declarationsOf(TODAY).files, join(cwd, 'new'))
   symlinkSync(join(TODAY, 'node_modules'), join(cwd, 'node_modules'))
   const lines = ['type None<T extends never> = T']
-  const { exports } = JSON.parse(readFileSync(join(RELEASED, 'package.json'), 'utf8'))
-  for (const [i, entry] of Object.values(exports).entries()) {
-    if (!entry.types) continue
-    lines.push(`import * as old${i} from './old/${entry.default}'`, `import * as new${i} from './new/${entry.default}'`)
+  for (const [i, entry] of recorded.entries.entries()) {
+    const module = entry.replace(/\.d\.ts$/, '.js')
+    lines.push(`import * as old${i} from './old/${module}'`, `import * as new${i} from './new/${module}'`)
     lines.push(`export const values${i}: typeof old${i} = new${i}`)
-    for (const [list] of readFileSync(join(RELEASED, entry.types), 'utf8').matchAll(/^export (type )?\{[^}]*\}/gm)) {
+    for (const [list] of recorded.files[entry].matchAll(/^export (type )?\{[^}]*\}/gm)) {
       const types = list.startsWith('export type') ? /(\w+)\s*[,}]/g : /type (?:\w+ as )?(\w+)/g
       for (const [, name] of list.matchAll(types))
         lines.push(`type ${name}${i} = None<Exclude<keyof old${i}.${name}, keyof new${i}.${name}>>`)
