@@ -51,6 +51,8 @@ export declare function aggregateMasks(sum: MaskSum): void
 
 export declare function aggregateMasksAsync(sum: MaskSum): Promise<void>
 
+export declare function aggregatePads(sum: MaskSum): Promise<void>
+
 /** Changes to the tokens from `first_round` on, which `tokens` holds. */
 export interface Amendment {
   seed: Uint8Array
@@ -118,7 +120,10 @@ export declare function fingerprint(key: Uint8Array, blocks: Uint8Array, blockBy
 
 export declare function gfScale(factor: number, input: Uint8Array, output: Uint8Array, add: boolean): void
 
-/** Masks to add up: 32 bytes of `keys`, and a row, a version and a position in `places`, for each. */
+/**
+ * Keystream to add up: 32 bytes of `keys`, and three numbers of `places`, for each term. For a mask those are a row, a
+ * version and a position. For a pad they are a segment, a block and a position.
+ */
 export interface MaskSum {
   alpha: Uint8Array
   columns: Uint8Array

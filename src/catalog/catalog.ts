@@ -1,4 +1,6 @@
 import { TallystickError } from '../common/errors.js'
+import { Bookmarks } from './bookmarks.js'
+import { Census } from './census.js'
 import { type Driver, WAY_OUT } from './driver.js'
 import { Health } from './health.js'
 import { History } from './history.js'
@@ -9,6 +11,7 @@ import {
   type FileState,
   joinColumns,
   readFileState,
+  readFileStates,
   splitColumns,
   toFile,
 } from './records.js'
@@ -40,6 +43,8 @@ export class Catalog {
   readonly tokens: Tokens
   readonly health: Health
   readonly unexplained: Unexplained
+  readonly census: Census
+  readonly bookmarks: Bookmarks
   readonly driver: Driver
 
   private constructor(driver: Driver) {
@@ -49,6 +54,8 @@ export class Catalog {
     this.tokens = new Tokens(driver)
     this.health = new Health(driver)
     this.unexplained = new Unexplained(driver)
+    this.census = new Census(driver)
+    this.bookmarks = new Bookmarks(driver)
   }
 
   static async open({ location, vaultId, identity, create = false }: CatalogOptions): Promise<Catalog> {
@@ -81,6 +88,10 @@ export class Catalog {
 
   file(id: string): Promise<FileState | undefined> {
     return this.driver.transaction('read', (sql) => readFileState(sql, id))
+  }
+
+  files(ids: readonly string[]): Promise<FileState[]> {
+    return this.driver.transaction('read', (sql) => readFileStates(sql, ids))
   }
 
   /** The live files whose names begin with `prefix`, in the order of their UTF-8 bytes. */
@@ -123,15 +134,12 @@ export class Catalog {
     for (let after: string | undefined = ''; after !== undefined; ) {
       const from: string = after
       const states: FileState[] = await this.driver.transaction('read', async (sql) => {
-        const found: FileState[] = []
-        for (const { id } of await sql<{ id: string }>(
-          'SELECT id FROM files WHERE id > ? ORDER BY id LIMIT 64',
-          from,
-        )) {
-          const state = await readFileState(sql, id)
-          if (!state) throw this.damaged('its index of files is wrong')
-          found.push(state)
-        }
+        const ids = await sql<{ id: string }>(`SELECT id FROM files WHERE id > ? ORDER BY id LIMIT ${BATCH}`, from)
+        const found = await readFileStates(
+          sql,
+          ids.map(({ id }) => id),
+        )
+        if (found.length < ids.length) throw this.damaged('its index of files is wrong')
         return found
       })
       yield* states

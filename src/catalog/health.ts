@@ -51,6 +51,13 @@ export class Health {
     return (await this.#driver.transaction('read', (sql) => sql(query))).length > 0
   }
 
+  /** The files that `knowsOfDamage` is about. Removed files whose records some store lacks are among them. */
+  async damagedFiles(): Promise<string[]> {
+    const query = `SELECT id FROM files WHERE findings <> ''
+      UNION SELECT file FROM revisions WHERE incomplete <> '' AND expired = 0`
+    return (await this.#driver.transaction('read', (sql) => sql<{ id: string }>(query))).map(({ id }) => id)
+  }
+
   recordStores(stores: readonly { location: string; ok: boolean }[]): Promise<void> {
     const { now } = this.#driver
     return this.#driver.transaction('write', async (sql) => {

@@ -1,6 +1,7 @@
 import { hasEnded, processName } from '../common/process.js'
 import type { Driver, Sql } from './driver.js'
-import { type FileState, IS_DAMAGED, readFileState } from './records.js'
+import { type FileState, IS_DAMAGED, readFileState, readFileStates } from './records.js'
+import { insertAll } from './sets.js'
 
 /** How long a lease outlives its last renewal. One whose process is known to have ended lapses at once. */
 export const LEASE_MS = 30_000
@@ -32,13 +33,13 @@ export class Leases {
   /** The files' states, which gc then keeps whole until the lease ends. */
   pin(id: string, files: readonly string[]): Promise<FileState[]> {
     return this.#driver.transaction('write', async (sql) => {
-      const states: FileState[] = []
-      for (const file of new Set(files)) {
-        const state = await readFileState(sql, file)
-        if (!state) continue
-        await this.#insert(sql, id, file, 'read', state.serial)
-        states.push(state)
-      }
+      const states = await readFileStates(sql, [...new Set(files)])
+      await this.#insert(
+        sql,
+        id,
+        'read',
+        states.map((state) => [state.id, state.serial]),
+      )
       return states
     })
   }
@@ -54,7 +55,7 @@ export class Leases {
         queue = await waiting()
       }
       const joined = queue.some((lease) => lease.id === id)
-      if (!joined) await this.#insert(sql, id, file, 'write', (queue.at(-1)?.turn ?? 0) + 1)
+      if (!joined) await this.#insert(sql, id, 'write', [[file, (queue.at(-1)?.turn ?? 0) + 1]])
       return (queue[0]?.id ?? id) === id ? { state: await readFileState(sql, file) } : undefined
     })
   }
@@ -92,6 +93,13 @@ export class Leases {
       return free
     })
     return taken.length > 0 ? taken.map((file) => file.id) : this.claimDamaged(id, limit, last.id)
+  }
+
+  /** Takes a job that is not one file's, unless another watcher has it. */
+  async claimJob(id: string, job: string): Promise<boolean> {
+    const free = async (sql: Sql): Promise<{ id: string }[]> =>
+      (await sql('SELECT 1 FROM leases WHERE file = ?', job)).length > 0 ? [] : [{ id: job }]
+    return (await this.#claim(id, free)).length > 0
   }
 
   /** Extends a lease. False if it has been revoked. */
@@ -138,17 +146,26 @@ export class Leases {
     return this.#driver.transaction('write', async (sql) => {
       await this.revokeLapsed(sql)
       const files = await choose(sql)
-      for (const file of files) await this.#insert(sql, id, file.id, 'watch', 0)
+      await this.#insert(
+        sql,
+        id,
+        'watch',
+        files.map((file) => [file.id, 0]),
+      )
       return files
     })
   }
 
-  async #insert(sql: Sql, id: string, file: string, kind: string, turn: number): Promise<void> {
-    await sql(
-      `INSERT INTO leases (id, file, kind, turn, holder, expires_at)
-       VALUES (?, ?, ?, ?, ?, ${this.#driver.now} + ${LEASE_MS})`,
-      ...[id, file, kind, turn, processName()],
-    )
+  async #insert(
+    sql: Sql,
+    id: string,
+    kind: string,
+    turns: readonly (readonly [file: string, turn: number])[],
+  ): Promise<void> {
+    const [clock] = await sql<{ now: number }>(`SELECT ${this.#driver.now} AS now`)
+    const expiry = (clock?.now ?? 0) + LEASE_MS
+    const rows = turns.map(([file, turn]) => [id, file, kind, turn, processName(), expiry])
+    await insertAll(sql, 'leases (id, file, kind, turn, holder, expires_at)', rows)
   }
 }
 

@@ -1,5 +1,6 @@
 import { view } from '../common/codec.js'
 import type { Sql, Value } from './driver.js'
+import { overSet } from './sets.js'
 
 /**
  * Names a revision: one version of a file in one arrangement on the stores. The stamp is the version's time of commit,
@@ -146,4 +147,14 @@ export async function readFileState(sql: Sql, id: string): Promise<FileState | u
   if (!file) return undefined
   const rows = await sql<RevisionRow>('SELECT * FROM revisions WHERE file = ? AND expired = 0 ORDER BY version', id)
   return { ...toFile(file), revisions: rows.map(toRevision) }
+}
+
+/** The states of those of the files that exist, in the order given. */
+export async function readFileStates(sql: Sql, ids: readonly string[]): Promise<FileState[]> {
+  const files = await overSet<FileRow>(sql, 'SELECT * FROM files WHERE id IN (SET)', ids)
+  const states = new Map(files.map((row) => [row.id, { ...toFile(row), revisions: [] as RevisionRecord[] }]))
+  const retained = 'SELECT * FROM revisions WHERE file IN (SET) AND expired = 0 ORDER BY file, version'
+  for (const row of await overSet<RevisionRow>(sql, retained, ids))
+    states.get(row.file)?.revisions.push(toRevision(row))
+  return ids.flatMap((id) => states.get(id) ?? [])
 }

@@ -36,8 +36,8 @@ export class Unexplained {
     const { add = [], remove = [], unlisted = [], listed = [] } = change
     if (add.length + remove.length + unlisted.length + listed.length === 0) return
     await this.#driver.transaction('durable', async (sql) => {
-      await addTable(sql, 'unexplained')
-      await addTable(sql, 'unlisted')
+      await addTable(this.#driver, sql, 'unexplained')
+      await addTable(this.#driver, sql, 'unlisted')
       for (const name of add) await sql('INSERT INTO unexplained (name) VALUES (?) ON CONFLICT DO NOTHING', name)
       for (const name of remove) await sql('DELETE FROM unexplained WHERE name = ?', name)
       for (const column of unlisted)

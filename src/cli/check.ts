@@ -1,9 +1,9 @@
 import { type Command, Option } from 'commander'
 import { plural, quote } from '../common/text.js'
-import type { StoreHealth, VaultStatus } from '../index.js'
+import type { AuditOptions, ReadEstimate, StoreHealth, VaultStatus } from '../index.js'
 import { countUnreachable } from '../stores/faults.js'
 import { formatSize, parseCount } from './arguments.js'
-import { auditLines, exitCodeOf, repairLines } from './outcomes.js'
+import { auditLines, exitCodeOf, repairLines, warnOfCost } from './outcomes.js'
 import { firstFew, nextSteps, storeGrid, unexplainedLines } from './report.js'
 import { action, EXIT, type Session } from './session.js'
 
@@ -11,9 +11,14 @@ function chosen(names: string[]): string[] | undefined {
   return names.length > 0 ? names : undefined
 }
 
-function auditCommand(session: Session, names: string[], flags: { rounds?: number; full?: boolean }): Promise<number> {
+function auditCommand(
+  session: Session,
+  names: string[],
+  flags: Pick<AuditOptions, 'rounds' | 'full' | 'quick'>,
+): Promise<number> {
   return session.withVault(async (vault) => {
-    const report = await vault.audit({ ...session.call, ...flags, names: chosen(names) })
+    const onEstimate = (estimate: ReadEstimate): void => warnOfCost(session, estimate, 'audit')
+    const report = await vault.audit({ ...session.call, ...flags, names: chosen(names), onEstimate })
     session.print(report, () => auditLines(session, report, vault.parity))
     return exitCodeOf(report, vault.parity)
   })
@@ -39,7 +44,8 @@ function statusLines(session: Session, folder: string, report: VaultStatus): str
     ...storeGrid(stores, recordOf),
   ]
   if (oldestAuditAt !== null) lines.push(`The oldest audit is from ${oldestAuditAt.slice(0, 19)}Z.`)
-  if (filesNeverAudited > 0) lines.push(`Never audited: ${plural(filesNeverAudited, 'file')}.`)
+  if (filesNeverAudited > 0)
+    lines.push(`Never audited: ${plural(filesNeverAudited, 'file')}, not counting quick audits.`)
   if (filesToRepair > 0) lines.push(`In need of repair: ${plural(filesToRepair, 'file')}.`)
   return [...lines, ...nextSteps(session, stores, parity)]
 }
@@ -74,8 +80,9 @@ export function register(program: Command): void {
     .command('audit')
     .description('check that every store still holds its part')
     .argument('[names...]', NAMES)
+    .addOption(new Option('--rounds <n>', 'independent samples to take').argParser(parseCount).conflicts('full'))
     .addOption(
-      new Option('--rounds <n>', 'independent spot checks of each file').argParser(parseCount).conflicts('full'),
+      new Option('--quick', 'take one sample of all the files, at the same cost at any size').conflicts('full'),
     )
     .option('--full', 'read every block, fingerprint and manifest')
     .action(action(auditCommand))

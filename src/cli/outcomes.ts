@@ -1,6 +1,6 @@
 import type { ByteRange } from '../common/ranges.js'
 import { plural, quote } from '../common/text.js'
-import type { AuditReport, RepairReport } from '../index.js'
+import type { AuditReport, ReadEstimate, RepairReport } from '../index.js'
 import { countUnreachable, type StoreReport } from '../stores/faults.js'
 import { formatSize } from './arguments.js'
 import { damagedFiles, nextSteps, offlineSteps, storeGrid } from './report.js'
@@ -8,14 +8,15 @@ import { EXIT, type Session } from './session.js'
 
 interface Outcome {
   readonly ok: boolean
+  readonly quick?: boolean
   readonly stores: readonly StoreReport[]
   readonly files: readonly { readonly lost: readonly ByteRange[] }[]
 }
 
 /** Data cannot be restored if rows were found lost, or if more stores are out of reach than parity covers. */
-export function exitCodeOf({ ok, stores, files }: Outcome, parity: number): number {
+export function exitCodeOf({ ok, quick, stores, files }: Outcome, parity: number): number {
   const offline = countUnreachable(stores)
-  if (files.some(({ lost }) => lost.length > 0) || (offline > parity && files.length > 0)) return EXIT.lost
+  if (files.some(({ lost }) => lost.length > 0) || (offline > parity && (quick || files.length > 0))) return EXIT.lost
   return ok ? EXIT.fine : EXIT.damage
 }
 
@@ -23,19 +24,42 @@ export function countFiles(files: readonly { name: string }[]): string {
   return plural(new Set(files.map(({ name }) => name)).size, 'file')
 }
 
+function trafficOf({ bytesMoved, requests }: AuditReport | RepairReport): string {
+  return `moving ${formatSize(bytesMoved)} in ${plural(requests, 'request')}`
+}
+
+/** Says what an audit is about to read, and how to read less. `command` is the one to add --quick to. */
+export function warnOfCost(
+  session: Session,
+  { stores, bytes, requests }: ReadEstimate,
+  command: 'audit' | 'watch',
+): void {
+  const where = stores.length === 1 ? stores.join() : `each of ${stores.length} remote stores`
+  const what = command === 'audit' ? 'This audit' : 'Each pass over the files'
+  session.warn(`${what} reads about ${formatSize(bytes)} in ${plural(requests, 'request')} from ${where}.`)
+  session.note(
+    `One sample of the whole vault takes at most 3MiB and 1100 requests: ${session.command(command, '--quick')}`,
+  )
+}
+
+export function auditSummary(report: AuditReport): string {
+  const { ok, full, quick, files } = report
+  const what = quick ? 'Took a quick audit' : `${full ? 'Read every block of' : 'Spot-checked'} ${countFiles(files)}`
+  return `${what}, ${trafficOf(report)}: ${ok ? 'all is well' : 'NOT ALL IS WELL'}.`
+}
+
 export function auditLines(session: Session, report: AuditReport, parity: number): string[] {
-  const { ok, full, stores, files, bytesMoved, detectionProbability } = report
-  const lines = [
-    `${full ? 'Read every block of' : 'Spot-checked'} ${countFiles(files)}, moving ${formatSize(bytesMoved)}: ${ok ? 'all is well' : 'NOT ALL IS WELL'}.`,
-    ...storeGrid(stores),
-    ...damagedFiles(files),
-  ]
+  const { ok, quick, stores, files, detectionProbability } = report
+  const lines = [auditSummary(report), ...storeGrid(stores), ...damagedFiles(files)]
   const colluded = files.find(({ collusion }) => collusion)
   if (colluded) lines.push(`The wrong responses for ${quote(colluded.name)} fit together: those stores acted as one.`)
   if (detectionProbability < 1 && detectionProbability > 0) {
     const percent = (Math.floor(detectionProbability * 1000) / 10).toFixed(1)
-    lines.push(`Damage to 1% of a store's share of a file is found with probability ${percent}% or more.`)
+    const share = quick ? 'what a store holds' : "a store's share of a file"
+    lines.push(`Damage to 1% of ${share} is found with probability ${percent}% or more.`)
     lines.push('Smaller damage can go unseen; --full reads every block.')
+    if (quick && !ok && files.length > 0)
+      lines.push('These files are those that the sample met. Others may be damaged too.')
   }
   return [...lines, ...nextSteps(session, stores, parity)]
 }
@@ -69,9 +93,9 @@ export function repairLines(
   parity: number,
   summary: string = repairSummary(report),
 ): string[] {
-  const { ok, stores, repaired, files, bytesMoved } = report
+  const { ok, stores, repaired, files } = report
   return [
-    `${summary}, moving ${formatSize(bytesMoved)}${ok ? '' : '; NOT ALL IS WELL'}.`,
+    `${summary}, ${trafficOf(report)}${ok ? '' : '; NOT ALL IS WELL'}.`,
     ...storeGrid(stores, ({ column }) => [repaired.some((store) => store.column === column) ? 'repaired' : '']),
     ...damagedFiles(files),
     ...stepsAfterRepair(session, report, parity),

@@ -12,6 +12,7 @@ export class WatchMetrics {
   readonly #repairs = this.#counter('file_repairs_total', 'Versions that repair worked on.', 'result')
   readonly #failures = this.#counter('store_failures_total', 'Audits that a store failed.', 'store', 'status')
   readonly #bytes = this.#counter('bytes_moved_total', 'Bytes that audits and repairs moved.')
+  readonly #requests = this.#counter('requests_total', 'Requests that audits and repairs made.')
   readonly #errors = this.#counter('errors_total', 'Audits and repairs that could not run.')
   readonly #storeOk = new Gauge({
     name: 'tallystick_watch_store_ok',
@@ -64,10 +65,11 @@ export class WatchMetrics {
     this.#server.close().closeAllConnections()
   }
 
-  #count(counter: Counter, { files, stores, bytesMoved }: AuditReport | RepairReport): void {
+  #count(counter: Counter, { files, stores, bytesMoved, requests }: AuditReport | RepairReport): void {
     for (const { ok, lost } of files) counter.inc({ result: ok ? 'ok' : lost.length > 0 ? 'lost' : 'damaged' })
     for (const { location, status } of stores) this.#storeOk.set({ store: location }, status === 'ok' ? 1 : 0)
     this.#bytes.inc(bytesMoved)
+    this.#requests.inc(requests)
   }
 
   #counter(name: string, help: string, ...labelNames: string[]): Counter {

@@ -1,22 +1,24 @@
-import type { Command } from 'commander'
+import { type Command, Option } from 'commander'
 import { checkInteger } from '../common/check.js'
 import { messageOf } from '../common/errors.js'
-import type { AuditReport, RepairReport } from '../index.js'
+import type { AuditReport, ReadEstimate, RepairReport } from '../index.js'
 import { parseCount, parseDuration } from './arguments.js'
-import { auditLines, countFiles, exitCodeOf, repairLines } from './outcomes.js'
+import { auditLines, auditSummary, countFiles, exitCodeOf, repairLines, warnOfCost } from './outcomes.js'
 import { action, EXIT, errorJson, type Session, usageError } from './session.js'
 
 interface Flags {
   readonly every?: number
   readonly repair?: boolean
   readonly full?: boolean
+  readonly quick?: boolean
   readonly once?: boolean
   readonly metricsPort?: number
   readonly metricsHost?: string
 }
 
-function watchCommand(session: Session, flags: Flags): Promise<number> {
-  const { every: everyMs, repair = false, full = false, once = false, metricsPort, metricsHost = '127.0.0.1' } = flags
+function watchCommand(session: Session, names: string[], flags: Flags): Promise<number> {
+  const { every: everyMs, repair, full, quick, once, metricsPort, metricsHost = '127.0.0.1' } = flags
+  if (names.length > 0 && !quick) throw usageError('Only watch --quick takes names.')
   if (everyMs === 0 && !once) throw usageError('--every must be above zero, except with --once.')
   const log = (event: string, fields: object, lines: () => string[]): void => {
     const time = new Date().toISOString()
@@ -39,7 +41,9 @@ function watchCommand(session: Session, flags: Flags): Promise<number> {
       audited = true
       metrics?.audited(report)
       log('audit', report, () =>
-        report.ok ? [`Audited ${countFiles(report.files)}: all is well.`] : auditLines(session, report, parity),
+        report.ok
+          ? [quick ? auditSummary(report) : `Audited ${countFiles(report.files)}: all is well.`]
+          : auditLines(session, report, parity),
       )
     }
     const onRepair = (report: RepairReport): void => {
@@ -53,12 +57,15 @@ function watchCommand(session: Session, flags: Flags): Promise<number> {
     }
     let ok = true
     try {
-      const options = { everyMs: everyMs && Math.ceil(everyMs), repair, full, once, onAudit, onRepair, onError }
+      const onEstimate = (estimate: ReadEstimate): void => warnOfCost(session, estimate, 'watch')
+      const schedule = { everyMs: everyMs && Math.ceil(everyMs), names: names.length > 0 ? names : undefined }
+      const options = { ...schedule, repair, full, quick, once, onAudit, onRepair, onError, onEstimate }
       if (!session.signal.aborted) ok = (await vault.watch({ ...options, signal: session.signal })).ok
     } finally {
       metrics?.close()
     }
-    if (once && !audited && !session.signal.aborted && !session.json) session.note('No file was due for an audit.')
+    if (once && !audited && !session.signal.aborted && !session.json)
+      session.note(quick ? 'No quick audit was due.' : 'No file was due for an audit.')
     if (!session.signal.aborted && Math.max(...exitCodes) === EXIT.fine && !ok) {
       session.warn(`Damage that was seen earlier has not been repaired. Next: ${session.command('repair')}`)
       return EXIT.damage
@@ -72,8 +79,10 @@ export function register(program: Command): void {
   program
     .command('watch')
     .description('audit files on a schedule, the longest unchecked first')
+    .argument('[names...]', 'with --quick, the files or folders to audit (default: all)')
     .option('--every <time>', 'how long a file may go unaudited (default: 1d)', parseDuration)
     .option('--repair', 'repair the files that are found damaged')
+    .addOption(new Option('--quick', 'take one sample of all the files in each period instead').conflicts('full'))
     .option('--full', 'read every block instead of spot-checking')
     .option('--once', 'stop when no more files are due')
     .option('--metrics-port <port>', 'serve Prometheus metrics at /metrics', parseCount)

@@ -42,6 +42,10 @@ export function sumMasksAsync(sum: MaskSum): Promise<void> {
   return native(() => addon.aggregateMasksAsync(sum)).catch(refuse)
 }
 
+export function sumPadsAsync(sum: MaskSum): Promise<void> {
+  return native(() => addon.aggregatePads(sum)).catch(refuse)
+}
+
 /** XORs a row's masks into `blocks`, which are those of the columns from `firstColumn` on. */
 export function addMasks(key: Uint8Array, row: number, firstColumn: number, blocks: Uint8Array[]): void {
   native(() => addon.addMasks(key, row, firstColumn, blocks))

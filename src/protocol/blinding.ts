@@ -10,15 +10,26 @@ export interface Mask {
   readonly position: number
 }
 
-function pack(alpha: Uint8Array, columns: readonly number[], masks: readonly Mask[]): MaskSum {
-  const keys = new Uint8Array(masks.length * KEY_BYTES)
-  const places = new Float64Array(masks.length * 3)
-  masks.forEach(({ key, row, version, position }, index) => {
-    keys.set(key, index * KEY_BYTES)
-    places.set([row, version, position], index * 3)
+/** Terms as the addon takes them, with room for a sum of `sumBytes` for each column. */
+export function packSum<Term extends Pick<Mask, 'key' | 'position'>>(
+  alpha: Uint8Array,
+  columns: readonly number[],
+  terms: readonly Term[],
+  placeOf: (term: Term) => [number, number],
+  sumBytes: number,
+): MaskSum {
+  const keys = new Uint8Array(terms.length * KEY_BYTES)
+  const places = new Float64Array(terms.length * 3)
+  terms.forEach((term, index) => {
+    keys.set(term.key, index * KEY_BYTES)
+    places.set([...placeOf(term), term.position], index * 3)
   })
-  const output = new Uint8Array(columns.length * BLOCK_BYTES)
+  const output = new Uint8Array(columns.length * sumBytes)
   return { alpha: Uint8Array.from(alpha), columns: Uint8Array.from(columns), keys, places, output }
+}
+
+function pack(alpha: Uint8Array, columns: readonly number[], masks: readonly Mask[]): MaskSum {
+  return packSum(alpha, columns, masks, ({ row, version }) => [row, version], BLOCK_BYTES)
 }
 
 /** For each column, Σ α^position · mask: what blinding adds to that column's response. */

@@ -30,3 +30,10 @@ export function samplesFor(probability: number, damagedFraction: number): number
   const nearby = [Math.max(0, estimate - 1), estimate]
   return nearby.find((samples) => detectionProbability(samples, damagedFraction) >= probability) ?? estimate + 1
 }
+
+/** The exact chance that `samples` different rows, drawn from `rows`, include one of `damaged` rows. */
+export function chanceToMeet(samples: number, damaged: number, rows: number): number {
+  let missed = 1
+  for (let drawn = 0; drawn < samples && missed > 0; drawn++) missed *= (rows - damaged - drawn) / (rows - drawn)
+  return 1 - missed
+}

@@ -39,7 +39,23 @@ export function isCodeword(scheme: Scheme, responses: Responses, masks: readonly
   return present.every(Boolean) && scheme.code.verify(split(blocks, BLOCK_BYTES))
 }
 
-/** Algorithm 2, except that the tokens are compared even when the responses form a codeword. */
+/** Algorithm 2, except that the tokens are compared even when the responses form a codeword. There are n tokens. */
+export function judgeBy(
+  scheme: Scheme,
+  tokens: readonly Uint8Array[],
+  responses: Responses,
+  masks: readonly Uint8Array[],
+): Judgement {
+  const { blocks, present } = unblind(scheme, responses, masks)
+  const found = fingerprint(scheme.fingerprintKey, blocks, BLOCK_BYTES)
+  const faulty = tokens.flatMap((token, column) =>
+    present[column] && equalBytes(token, part(found, column, ELEMENT_BYTES)) ? [] : [column],
+  )
+  const consistent = present.every(Boolean) && scheme.code.verify(split(blocks, BLOCK_BYTES))
+  return { ok: consistent && faulty.length === 0, consistent, faulty }
+}
+
+/** Judges responses by a round of precomputed tokens. */
 export function judge(
   scheme: Scheme,
   set: TokenSet,
@@ -48,12 +64,6 @@ export function judge(
   masks: readonly Uint8Array[],
 ): Judgement {
   checkInteger('round', round, 0, set.rounds - 1)
-  const { blocks, present } = unblind(scheme, responses, masks)
-  const found = fingerprint(scheme.fingerprintKey, blocks, BLOCK_BYTES)
   const tokens = withParity(scheme, part(set.values, round, scheme.dataShards * ELEMENT_BYTES))
-  const faulty = tokens.flatMap((token, column) =>
-    present[column] && equalBytes(token, part(found, column, ELEMENT_BYTES)) ? [] : [column],
-  )
-  const consistent = present.every(Boolean) && scheme.code.verify(split(blocks, BLOCK_BYTES))
-  return { ok: consistent && faulty.length === 0, consistent, faulty }
+  return judgeBy(scheme, tokens, responses, masks)
 }

@@ -124,9 +124,12 @@ function computing(
   }
 }
 
-const answer = computing(MAX_CHALLENGE_BYTES, async (store, body, options) =>
-  encodeAnswers((await answerChallenges(store, decodeChallenges(body), options)).answers),
-)
+function answering(live: boolean): Route['handle'] {
+  return computing(MAX_CHALLENGE_BYTES, async (store, body, options) => {
+    const { answers } = await answerChallenges(store, decodeChallenges(body, live), { ...options, live })
+    return encodeAnswers(answers, live)
+  })
+}
 
 const prove = computing(MAX_REQUEST_BYTES, answerProofRequest)
 
@@ -136,6 +139,7 @@ export const ROUTES: readonly Route[] = [
   { name: 'delete', method: 'DELETE', path: '/v1/objects/*', scope: 'owner', handle: deleteObject },
   { name: 'list', method: 'GET', path: '/v1/objects', scope: 'owner', handle: listObjects },
   // Only for the owner: an answer is a sum of blocks that the caller chose, so choosing just one would reveal it.
-  { name: 'challenge', method: 'POST', path: '/v1/challenges', scope: 'owner', handle: answer },
+  { name: 'challenge', method: 'POST', path: '/v1/challenges', scope: 'owner', handle: answering(false) },
+  { name: 'live-challenge', method: 'POST', path: '/v1/live-challenges', scope: 'owner', handle: answering(true) },
   { name: 'proof', method: 'POST', path: '/v1/proofs', scope: 'auditor', handle: prove },
 ]

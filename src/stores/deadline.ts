@@ -36,7 +36,7 @@ export function withDeadline(store: Store, timeoutMs: number): Store {
     start: (options: StoreOptions) => AsyncIterable<T>,
   ): AsyncGenerator<T> {
     const listing = new AbortController()
-    const items = start({ signal: listing.signal })[Symbol.asyncIterator]()
+    const items = start({ ...options, signal: listing.signal })[Symbol.asyncIterator]()
     const take = async (): Promise<T[]> => {
       const run: T[] = []
       while (run.length < 256) {
@@ -58,6 +58,7 @@ export function withDeadline(store: Store, timeoutMs: number): Store {
   }
 
   const respond = store.respond?.bind(store)
+  const respondLive = store.respondLive?.bind(store)
   const sweep = store.sweep?.bind(store)
   const gather = store.gather?.bind(store)
   return {
@@ -69,6 +70,7 @@ export function withDeadline(store: Store, timeoutMs: number): Store {
     close: store.close?.bind(store),
     sweep: sweep && ((options) => inRuns(options, sweep)),
     respond: respond && ((challenges, options) => call(options, (inner) => respond(challenges, inner))),
+    respondLive: respondLive && ((challenges, options) => call(options, (inner) => respondLive(challenges, inner))),
     gather: gather && ((reads, bytes, options) => call(options, (inner) => gather(reads, bytes, inner))),
   }
 }

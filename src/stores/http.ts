@@ -32,6 +32,8 @@ const CODES: Readonly<Record<number, ErrorCode>> = {
   507: 'STORE_FULL',
 }
 
+class BadRequest extends TallystickError {}
+
 export interface HttpStoreOptions extends TransportOptions {
   /** Called before the first request, and again after the server has refused the token. */
   readonly token: () => string
@@ -109,15 +111,16 @@ export class HttpStore implements Store {
   }
 
   /** The challenges must be within `CHALLENGE_LIMITS`, as `answerChallenges` sees to. */
-  async respond(challenges: readonly StoreChallenge[], options?: StoreOptions): Promise<StoreAnswer[]> {
-    const samples = challenges.flatMap(({ objects }) => objects).reduce((sum, object) => sum + weightOf(object), 0)
-    const limits = { maxReplyBytes: maxAnswersBytes(challenges.length), workMs: samples * SAMPLE_MS }
-    const reply = await this.post('challenges', encodeChallenges(challenges), { ...options, ...limits })
-    try {
-      return decodeAnswers(reply, challenges.length)
-    } catch (error) {
-      throw codeOf(error) === undefined ? error : new TallystickError('STORE_FAULT', messageOf(error))
-    }
+  respond(challenges: readonly StoreChallenge[], options?: StoreOptions): Promise<StoreAnswer[]> {
+    return this.#challenge(challenges, false, options)
+  }
+
+  respondLive(challenges: readonly StoreChallenge[], options?: StoreOptions): Promise<StoreAnswer[] | undefined> {
+    return this.#challenge(challenges, true, options).catch((error) => {
+      // That is how a server refuses a route, or a version of a request, that it does not know.
+      if (!(error instanceof BadRequest)) throw error
+      return undefined
+    })
   }
 
   /** Sends bytes to a route that computes, and gives the bytes of its reply. */
@@ -134,6 +137,23 @@ export class HttpStore implements Store {
 
   close(): Promise<void> {
     return this.#transport.close()
+  }
+
+  async #challenge(
+    challenges: readonly StoreChallenge[],
+    live: boolean,
+    options?: StoreOptions,
+  ): Promise<StoreAnswer[]> {
+    const samples = challenges.flatMap(({ objects }) => objects).reduce((sum, object) => sum + weightOf(object), 0)
+    const workMs = samples * SAMPLE_MS * (live ? 2 : 1)
+    const limits = { maxReplyBytes: maxAnswersBytes(challenges.length, live), workMs }
+    const route = live ? 'live-challenges' : 'challenges'
+    const reply = await this.post(route, encodeChallenges(challenges, live), { ...options, ...limits })
+    try {
+      return decodeAnswers(reply, challenges.length, live)
+    } catch (error) {
+      throw codeOf(error) === undefined ? error : new TallystickError('STORE_FAULT', messageOf(error))
+    }
   }
 
   #call<T>({ accept, ...request }: Call, take: (reply: Reply) => Promise<T>): Promise<T> {
@@ -153,6 +173,7 @@ export class HttpStore implements Store {
       const said = printable((await messageIn(reply)).replaceAll(token, '…').slice(0, 300))
       const message = `The server answered HTTP ${reply.status}${said ? `: ${said}` : '.'}`
       if (reply.status === 429 || reply.status === 503) throw new Transient(message)
+      if (reply.status === 400) throw new BadRequest('STORE_UNREACHABLE', message)
       throw new TallystickError(CODES[reply.status] ?? 'STORE_UNREACHABLE', message)
     })
   }

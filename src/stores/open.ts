@@ -2,7 +2,7 @@ import { resolve } from 'node:path'
 import { TallystickError } from '../common/errors.js'
 import { DirectoryStore } from './directory.js'
 import { parseLocation, withAbsolutePaths } from './location.js'
-import type { Store } from './store.js'
+import { isUrl, type Store } from './store.js'
 
 function checkLocation(location: unknown): string {
   if (typeof location !== 'string' || location.trim() === '' || location.includes('\0')) {
@@ -29,9 +29,4 @@ export async function openStore(location: string): Promise<Store> {
 /** The location as it should be saved: folders, and the files that options name, are made absolute. */
 export function portableLocation(location: string): string {
   return isUrl(checkLocation(location)) ? withAbsolutePaths(location.trimEnd()) : resolve(location)
-}
-
-/** Whether a location names something other than a folder. One letter and a colon is a Windows drive. */
-export function isUrl(location: string): boolean {
-  return /^[a-z][a-z0-9+.-]+:\/\//i.test(location)
 }

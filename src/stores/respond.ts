@@ -1,176 +1,140 @@
-import { setMaxListeners } from 'node:events'
 import { availableParallelism } from 'node:os'
 import { isUint8Array } from 'node:util/types'
 import { Limiter } from '../common/async.js'
 import { at } from '../common/check.js'
-import { codeOf, TallystickError, throwIfAborted } from '../common/errors.js'
+import { TallystickError, throwIfAborted } from '../common/errors.js'
 import { aggregateAt } from '../kernels/extension.js'
 import { answerInBatches, type BatchLimits } from './batches.js'
+import { gatherPieces, type Wanted } from './gather.js'
 import {
   BLOCK_BYTES,
-  type BlockReads,
   type Gathered,
   type Store,
   type StoreAnswer,
   type StoreChallenge,
   type StoreOptions,
 } from './store.js'
-import { CHALLENGE_LIMITS } from './wire.js'
+import { FINGERPRINT_BYTES, fingerprintOffset } from './vault-objects.js'
+import { answerBytes, CHALLENGE_LIMITS } from './wire.js'
 
 const GATHER_LIMITS: BatchLimits = { challenges: 256, samples: 1024 }
-const MAX_READS = 32
-const MAX_RUN_BYTES = 1 << 20
 
 /** Leaves a core to the event loop. */
 const aggregating = new Limiter(Math.max(1, availableParallelism() - 1))
 
-type Size = Gathered['sizes'][number]
-
-/** Neighbouring blocks of the object `reads[object]`, and where in the output each goes. */
-interface Run {
-  readonly object: number
-  readonly start: number
-  end: number
-  readonly blocks: { readonly offset: number; readonly target: number }[]
+export interface AnswerOptions extends StoreOptions {
+  /** Sums the sampled blocks' sealed fingerprints too. The sampled objects must be segments. */
+  readonly live?: boolean
 }
 
-function* runsOf(reads: readonly BlockReads[], blockBytes: number): Generator<Run> {
-  let count = 0
-  for (const [object, { offsets }] of reads.entries()) {
-    const blocks = offsets.map((offset) => ({ offset, target: count++ * blockBytes }))
-    blocks.sort((a, b) => a.offset - b.offset)
-    const start = blocks[0]?.offset ?? 0
-    let run: Run = { object, start, end: start, blocks: [] }
-    for (const block of blocks) {
-      if (block.offset > run.end || block.offset - run.start >= MAX_RUN_BYTES) {
-        yield run
-        run = { object, start: block.offset, end: block.offset, blocks: [] }
-      }
-      run.end = block.offset + blockBytes
-      run.blocks.push(block)
-    }
-    yield run
-  }
+export interface Answered {
+  readonly answers: StoreAnswer[]
+  /** What went to the store and came back, without HTTP headers. */
+  readonly bytesMoved: number
+  /** Whether the store made the sums, so that no block had to be read from it. */
+  readonly remotely: boolean
 }
 
-async function readRun(
-  store: Store,
-  name: string,
-  start: number,
-  into: Uint8Array,
-  options: StoreOptions,
-): Promise<Size> {
-  try {
-    const size = await store.read(name, start, into, options)
-    if (size === undefined) return 'missing'
-    return Number.isSafeInteger(size) && size >= 0 ? size : 'unreadable'
-  } catch (error) {
-    if (codeOf(error) === 'STORE_FAULT') return 'unreadable'
-    throw error
-  }
+/** The sampled blocks and, for live challenges, their sealed fingerprints. */
+function piecesFor(batch: readonly StoreChallenge[], live: boolean): Wanted[] {
+  const objects = batch.flatMap((challenge) => challenge.objects)
+  const wanted = (blockBytes: number, offsetOf: (bytes: number, block: number) => number): Wanted => ({
+    blockBytes,
+    reads: objects.map(({ name, bytes, samples }) => ({
+      name,
+      offsets: samples.map(({ block }) => offsetOf(bytes, block)),
+    })),
+  })
+  const blocks = wanted(BLOCK_BYTES, (_, block) => block * BLOCK_BYTES)
+  return live ? [blocks, wanted(FINGERPRINT_BYTES, fingerprintOffset)] : [blocks]
 }
 
-/** Reads scattered blocks in as few calls as the store allows. Throws if the store cannot be reached. */
-export async function gatherBlocks(
-  store: Store,
-  reads: readonly BlockReads[],
-  blockBytes: number,
-  options?: StoreOptions,
-): Promise<Gathered> {
-  throwIfAborted(options?.signal)
-  if (store.gather) return store.gather(reads, blockBytes, options)
-  const blocks = new Uint8Array(reads.reduce((count, { offsets }) => count + offsets.length, 0) * blockBytes)
-  const sizes: Size[] = []
-  const runs = runsOf(reads, blockBytes)
-  const controller = new AbortController()
-  const { signal } = controller
-  const stop = (): void => controller.abort(options?.signal?.reason)
-  const work = async (): Promise<void> => {
-    for (const run of runs) {
-      throwIfAborted(signal)
-      if (typeof sizes[run.object] === 'string') continue
-      const bytes = new Uint8Array(run.end - run.start)
-      const size = await readRun(store, at(reads, run.object).name, run.start, bytes, { signal })
-      const known = sizes[run.object] ?? size
-      if (typeof known === 'string') sizes[run.object] = known
-      else sizes[run.object] = typeof size === 'string' || size === known ? size : 'unreadable'
-      for (const { offset, target } of run.blocks) {
-        if (typeof size === 'string' || offset + blockBytes > size) break
-        blocks.set(bytes.subarray(offset - run.start, offset - run.start + blockBytes), target)
-      }
-    }
-  }
-  setMaxListeners(0, signal)
-  options?.signal?.addEventListener('abort', stop)
-  try {
-    await Promise.all(Array.from({ length: MAX_READS }, work))
-  } catch (error) {
-    stop()
-    throw error
-  } finally {
-    options?.signal?.removeEventListener('abort', stop)
-  }
-  return { sizes, blocks }
-}
-
-function aggregateGathered(batch: readonly StoreChallenge[], { sizes, blocks }: Gathered): Promise<StoreAnswer[]> {
+function aggregateGathered(
+  batch: readonly StoreChallenge[],
+  kinds: readonly Wanted[],
+  gathered: readonly Gathered[],
+): Promise<StoreAnswer[]> {
   let nextObject = 0
-  let nextByte = 0
+  let nextSample = 0
   const answer = async ({ alpha, objects }: StoreChallenge): Promise<StoreAnswer> => {
     const positions = objects.flatMap(({ samples }) => samples.map(({ position }) => position))
-    const found = sizes.slice(nextObject, nextObject + objects.length)
-    const sampled = blocks.subarray(nextByte, nextByte + positions.length * BLOCK_BYTES)
+    const found = gathered.map(({ sizes }) => sizes.slice(nextObject, nextObject + objects.length))
+    const first = nextSample
     nextObject += objects.length
-    nextByte += sampled.length
-    if (found.includes('missing')) return 'missing'
-    if (objects.some(({ bytes }, i) => found[i] !== bytes)) return 'corrupt'
-    return positions.length === 0 ? new Uint8Array(BLOCK_BYTES) : aggregateAt(alpha, sampled, BLOCK_BYTES, positions)
+    nextSample += positions.length
+    if (found.some((sizes) => sizes.includes('missing'))) return 'missing'
+    if (found.some((sizes) => objects.some(({ bytes }, i) => sizes[i] !== bytes))) return 'corrupt'
+    const sums = kinds.map(({ blockBytes }, kind) => {
+      const pieces = at(gathered, kind).blocks.subarray(first * blockBytes, (first + positions.length) * blockBytes)
+      return positions.length === 0 ? new Uint8Array(blockBytes) : aggregateAt(alpha, pieces, blockBytes, positions)
+    })
+    return new Uint8Array(Buffer.concat(await Promise.all(sums)))
   }
   return Promise.all(batch.map(answer))
 }
 
-function isAnswer(answer: unknown): answer is StoreAnswer {
-  return answer === 'missing' || answer === 'corrupt' || (isUint8Array(answer) && answer.length === BLOCK_BYTES)
+async function readAndSum(
+  store: Store,
+  challenges: readonly StoreChallenge[],
+  options: AnswerOptions,
+): Promise<Answered> {
+  let bytesMoved = 0
+  const answers = await answerInBatches(challenges, GATHER_LIMITS, store.gather ? 2 : 1, async (batch) => {
+    const kinds = piecesFor(batch, options.live === true)
+    const gathered = await gatherPieces(store, kinds, { signal: options.signal })
+    for (const [kind, { reads, blockBytes }] of kinds.entries()) {
+      for (const [i, { offsets }] of reads.entries()) {
+        if (typeof at(gathered, kind).sizes[i] === 'number') bytesMoved += offsets.length * blockBytes
+      }
+    }
+    const sums = await aggregating.run(() => aggregateGathered(batch, kinds, gathered))
+    for (const { release } of gathered) release?.()
+    return sums
+  })
+  return { answers, bytesMoved, remotely: false }
+}
+
+/** `undefined` if the store cannot make the sums. */
+async function askForSums(
+  store: Store,
+  challenges: readonly StoreChallenge[],
+  { live = false, signal }: AnswerOptions,
+): Promise<Answered | undefined> {
+  const respond = (live ? store.respondLive : store.respond)?.bind(store)
+  if (!respond) return undefined
+  let bytesMoved = 0
+  let able = true
+  const onSent = (bytes: number): void => {
+    bytesMoved += bytes
+  }
+  const isAnswer = (answer: unknown): answer is StoreAnswer =>
+    answer === 'missing' || answer === 'corrupt' || (isUint8Array(answer) && answer.length === answerBytes(live))
+  const answers = await answerInBatches(challenges, CHALLENGE_LIMITS, 2, async (batch) => {
+    throwIfAborted(signal)
+    const reply: unknown = able ? await respond(batch, { signal, onSent }) : undefined
+    if (live && reply === undefined) {
+      able = false
+      return batch.map(() => 'missing')
+    }
+    if (!Array.isArray(reply) || reply.length !== batch.length) {
+      throw new TallystickError('STORE_FAULT', 'The store did not give one answer for each challenge.')
+    }
+    const checked = Array.from(reply, (answer: unknown) => (isAnswer(answer) ? answer : 'corrupt'))
+    for (const answer of checked) bytesMoved += typeof answer === 'string' ? 1 : 1 + answer.length
+    return checked
+  })
+  return able ? { answers, bytesMoved, remotely: true } : undefined
 }
 
 /**
  * One answer for each challenge, in order: from the store if it can aggregate, and otherwise from the sampled blocks.
- * `bytesMoved` counts what went to the store and came back, without HTTP headers. Throws `STORE_FAULT` if a reply
- * cannot be matched to its challenges, and whatever the store throws if it cannot be reached.
+ * Throws `STORE_FAULT` if a reply cannot be matched to its challenges, and whatever the store throws if it cannot be
+ * reached.
  */
 export async function answerChallenges(
   store: Store,
   challenges: readonly StoreChallenge[],
-  options?: StoreOptions,
-): Promise<{ answers: StoreAnswer[]; bytesMoved: number }> {
-  let bytesMoved = 0
-  const askStore = async (batch: readonly StoreChallenge[]): Promise<StoreAnswer[]> => {
-    throwIfAborted(options?.signal)
-    const onSent = (bytes: number): void => {
-      bytesMoved += bytes
-    }
-    const reply: unknown = await store.respond?.(batch, { ...options, onSent })
-    if (!Array.isArray(reply) || reply.length !== batch.length) {
-      throw new TallystickError('STORE_FAULT', 'The store did not give one answer for each challenge.')
-    }
-    const answers = Array.from(reply, (answer: unknown) => (isAnswer(answer) ? answer : 'corrupt'))
-    for (const answer of answers) bytesMoved += typeof answer === 'string' ? 1 : 1 + answer.length
-    return answers
-  }
-  const readSamples = async (batch: readonly StoreChallenge[]): Promise<StoreAnswer[]> => {
-    const reads = batch.flatMap(({ objects }) =>
-      objects.map(({ name, samples }) => ({ name, offsets: samples.map(({ block }) => block * BLOCK_BYTES) })),
-    )
-    const gathered = await gatherBlocks(store, reads, BLOCK_BYTES, options)
-    for (const [i, { offsets }] of reads.entries()) {
-      if (typeof gathered.sizes[i] === 'number') bytesMoved += offsets.length * BLOCK_BYTES
-    }
-    const answers = await aggregating.run(() => aggregateGathered(batch, gathered))
-    gathered.release?.()
-    return answers
-  }
-  const answers = store.respond
-    ? await answerInBatches(challenges, CHALLENGE_LIMITS, 2, askStore)
-    : await answerInBatches(challenges, GATHER_LIMITS, store.gather ? 2 : 1, readSamples)
-  return { answers, bytesMoved }
+  options: AnswerOptions = {},
+): Promise<Answered> {
+  return (await askForSums(store, challenges, options)) ?? readAndSum(store, challenges, options)
 }

@@ -101,6 +101,7 @@ export class S3Store implements Store {
       if (!page.IsTruncated) return
       if (!page.NextContinuationToken || page.NextContinuationToken === token) throw fault('its listing goes nowhere')
       token = page.NextContinuationToken
+      options?.onNextPage?.()
       seen += Math.max(PAGE_KEYS, page.Contents?.length ?? 0)
     }
     throw fault(`it lists more than ${MAX_LISTED_OBJECTS} objects`)

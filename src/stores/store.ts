@@ -6,6 +6,8 @@ export interface StoreOptions {
   readonly signal?: AbortSignal
   /** @internal Told the size of each request that `respond` sends. */
   readonly onSent?: (bytes: number) => void
+  /** @internal Told of each request that a listing takes after its first. */
+  readonly onNextPage?: () => void
 }
 
 export interface StoredObject {
@@ -44,6 +46,9 @@ export interface Store {
 
   /** @internal Answers challenges beside the data: one answer for each, in order. */
   respond?(challenges: readonly StoreChallenge[], options?: StoreOptions): Promise<StoreAnswer[]>
+
+  /** @internal `respond` with the sum of the sampled fingerprints as well. `undefined` if the server is too old for that. */
+  respondLive?(challenges: readonly StoreChallenge[], options?: StoreOptions): Promise<StoreAnswer[] | undefined>
 
   /** @internal Many reads at once, for a store that does them faster than one by one. */
   gather?(reads: readonly BlockReads[], blockBytes: number, options?: StoreOptions): Promise<Gathered>
@@ -84,7 +89,10 @@ export interface StoreChallenge {
   readonly objects: readonly SampledObject[]
 }
 
-/** The aggregate of the sampled blocks, or why there is none: an object is absent, or is unreadable or the wrong size. */
+/**
+ * The aggregate of the sampled blocks, followed for a live challenge by that of their sealed fingerprints. Or why there
+ * is none: an object is absent, or is unreadable or the wrong size.
+ */
 export type StoreAnswer = Uint8Array | 'missing' | 'corrupt'
 
 /**
@@ -121,4 +129,14 @@ export function checkObjectSize(data: Uint8Array): Uint8Array {
 export function checkPrefix(prefix: unknown): string {
   if (typeof prefix === 'string' && (isObjectName(prefix) || isObjectName(`${prefix}z`))) return prefix
   throw invalid('A prefix', 'the beginning of an object name', prefix)
+}
+
+/** Whether a location names something other than a folder. One letter and a colon is a Windows drive. */
+export function isUrl(location: string): boolean {
+  return /^[a-z][a-z0-9+.-]+:\/\//i.test(location)
+}
+
+/** Whether calls to a store cross a network, where each may be slow or billed. */
+export function isRemote({ location }: Pick<Store, 'location'>): boolean {
+  return isUrl(location)
 }

@@ -1,4 +1,5 @@
 // The names and sizes of a vault's objects, as far as a store and an auditor need to know them. Neither has a key.
+import { HEADER_BYTES } from '../common/codec.js'
 import { BLOCK_BYTES } from './store.js'
 
 export const ID_BYTES = 16
@@ -45,4 +46,14 @@ export function trailerBytes(rows: number): number {
 /** The size of a segment's object on each store. */
 export function objectBytes(rows: number): number {
   return rows * BLOCK_BYTES + trailerBytes(rows)
+}
+
+/** The rows of a segment whose object has this size. It is no whole number if the size is not a segment's. */
+export function rowsOfObject(bytes: number): number {
+  return (bytes - objectBytes(0)) / (BLOCK_BYTES + FINGERPRINT_BYTES)
+}
+
+/** Where a block's sealed fingerprint lies in a segment's object of this size. */
+export function fingerprintOffset(bytes: number, block: number): number {
+  return rowsOfObject(bytes) * BLOCK_BYTES + HEADER_BYTES + block * FINGERPRINT_BYTES
 }

@@ -10,6 +10,7 @@ import {
   type StoreAnswer,
   type StoreChallenge,
 } from './store.js'
+import { FINGERPRINT_BYTES, ID_BYTES, rowsOfObject } from './vault-objects.js'
 
 /** On every reply of a storage server: the protocol versions that it speaks. */
 export const PROTOCOL_HEADER = 'tallystick-protocol'
@@ -24,8 +25,9 @@ const MAX_POSITION = 1 << 20
 
 const CHALLENGES: Format = { magic: 'TSWC', version: 1, label: 'challenge request' }
 const ANSWERS: Format = { magic: 'TSWA', version: 1, label: 'challenge reply' }
+const LIVE_CHALLENGES: Format = { magic: 'TSLC', version: 1, label: 'live challenge request' }
+const LIVE_ANSWERS: Format = { magic: 'TSLA', version: 1, label: 'live challenge reply' }
 const ALPHA_BYTES = 16
-const ID_BYTES = 16
 const FAILURES = ['missing', 'corrupt'] as const
 
 /** Like values sit together, where DEFLATE all but removes them. What is random stays outside, as raw bytes. */
@@ -51,7 +53,7 @@ function byPosition(objects: readonly SampledObject[]): SampledObject[] {
     .sort((a, b) => (a.samples[0]?.position ?? 0) - (b.samples[0]?.position ?? 0))
 }
 
-export function encodeChallenges(challenges: readonly StoreChallenge[]): Uint8Array {
+export function encodeChallenges(challenges: readonly StoreChallenge[], live = false): Uint8Array {
   const columns = columnsOf(() => new Writer())
   const ids = new Map<string, number>()
   for (const { objects } of challenges) {
@@ -75,7 +77,7 @@ export function encodeChallenges(challenges: readonly StoreChallenge[]): Uint8Ar
   }
   const joined = new Writer()
   for (const name of COLUMNS) joined.bytes(columns[name].finish())
-  const writer = new Writer(CHALLENGES)
+  const writer = new Writer(live ? LIVE_CHALLENGES : CHALLENGES)
   writer.list(challenges, ({ alpha }) => writer.fixed(alpha))
   writer.list([...ids.keys()], (id) => writer.fixed(fromHex(id)))
   return writer.bytes(deflateRawSync(joined.finish())).finish()
@@ -96,8 +98,8 @@ function inflateColumns(reader: Reader): Columns<Reader> {
 }
 
 /** Throws `MALFORMED` or `UNSUPPORTED_VERSION`. What it returns is within the limits, and names only valid objects. */
-export function decodeChallenges(encoded: Uint8Array): StoreChallenge[] {
-  const reader = new Reader(encoded, CHALLENGES)
+export function decodeChallenges(encoded: Uint8Array, live = false): StoreChallenge[] {
+  const reader = new Reader(encoded, live ? LIVE_CHALLENGES : CHALLENGES)
   const alphas = reader.list(CHALLENGE_LIMITS.challenges, () => reader.fixed(ALPHA_BYTES))
   const ids = reader.list(CHALLENGE_LIMITS.samples, () => toHex(reader.fixed(ID_BYTES)))
   const columns = inflateColumns(reader)
@@ -116,6 +118,9 @@ export function decodeChallenges(encoded: Uint8Array): StoreChallenge[] {
       const block = columns.blocks.uint()
       position += columns.positions.uint(MAX_POSITION - position)
       if ((block + 1) * BLOCK_BYTES > bytes) reader.fail('a block lies outside its object')
+      if (live && !(Number.isInteger(rowsOfObject(bytes)) && block < rowsOfObject(bytes))) {
+        reader.fail('a sampled object is not a segment with that block')
+      }
       return position > 0 ? { block, position } : reader.fail('a position is zero')
     })
     weight += weightOf({ name, bytes, samples })
@@ -135,21 +140,28 @@ export function decodeChallenges(encoded: Uint8Array): StoreChallenge[] {
   return usedIds === ids.length ? challenges : reader.fail('it has too many ids')
 }
 
-export function maxAnswersBytes(count: number): number {
-  return 16 + count * (1 + BLOCK_BYTES)
+export function answerBytes(live: boolean): number {
+  return live ? BLOCK_BYTES + FINGERPRINT_BYTES : BLOCK_BYTES
 }
 
-export function encodeAnswers(answers: readonly StoreAnswer[]): Uint8Array {
-  const writer = new Writer(ANSWERS)
+export function maxAnswersBytes(count: number, live = false): number {
+  return 16 + count * (1 + answerBytes(live))
+}
+
+export function encodeAnswers(answers: readonly StoreAnswer[], live = false): Uint8Array {
+  const writer = new Writer(live ? LIVE_ANSWERS : ANSWERS)
   writer.list(answers, (answer) =>
     typeof answer === 'string' ? writer.uint(1 + FAILURES.indexOf(answer)) : writer.uint(0).fixed(answer),
   )
   return writer.finish()
 }
 
-export function decodeAnswers(encoded: Uint8Array, count: number): StoreAnswer[] {
-  const reader = new Reader(encoded, ANSWERS)
-  const answers = reader.list(count, () => FAILURES[reader.uint(FAILURES.length) - 1] ?? reader.fixed(BLOCK_BYTES))
+export function decodeAnswers(encoded: Uint8Array, count: number, live = false): StoreAnswer[] {
+  const reader = new Reader(encoded, live ? LIVE_ANSWERS : ANSWERS)
+  const answers = reader.list(
+    count,
+    () => FAILURES[reader.uint(FAILURES.length) - 1] ?? reader.fixed(answerBytes(live)),
+  )
   reader.end()
   return answers.length === count ? answers : reader.fail(`it answers ${answers.length} of ${count} challenges`)
 }

@@ -36,6 +36,10 @@ export function encodeTags(rows: number, tags: Uint8Array): Uint8Array {
   return new Writer(TAGS).uint(rows).fixed(tags).finish()
 }
 
+export function tagsBytes(rows: number): number {
+  return encodeTags(rows, new Uint8Array()).length + groupsIn(rows) * TAG_BYTES
+}
+
 export function decodeTags(bytes: Uint8Array): { rows: number; tags: Uint8Array } {
   const reader = new Reader(bytes, TAGS)
   const rows = reader.uint(MAX_SEGMENT_ROWS)

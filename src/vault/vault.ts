@@ -6,7 +6,8 @@ import { invalid } from '../common/check.js'
 import { asTallystickError, TallystickError, throwIfAborted } from '../common/errors.js'
 import type { Source } from '../common/source.js'
 import type { Store } from '../stores/store.js'
-import { type AuditOptions, type AuditReport, audit } from './audit/audit.js'
+import { audit } from './audit/audit.js'
+import type { AuditOptions, AuditReport } from './audit/report.js'
 import { status, type VaultStatus } from './audit/status.js'
 import type { WriteResult } from './files/change.js'
 import { append, cut, type EditOptions, insert, update, zero } from './files/edit.js'
@@ -31,7 +32,7 @@ function closed(): TallystickError {
 function checkOptions<T extends object>(options: T | undefined): T {
   if (options === undefined) return {} as T
   if (typeof options !== 'object' || options === null) throw invalid('options', 'an object', options)
-  for (const name of ['onProgress', 'onFault', 'onStart']) {
+  for (const name of ['onProgress', 'onFault', 'onStart', 'onEstimate']) {
     const callback: unknown = Reflect.get(options, name)
     if (callback !== undefined && typeof callback !== 'function') throw invalid(name, 'a function', callback)
   }

@@ -1,13 +1,18 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Due } from '../catalog/leases.js'
+import type { FileRecord } from '../catalog/records.js'
 import { ignore } from '../common/async.js'
 import { at, checkInteger, invalid } from '../common/check.js'
-import { throwIfAborted } from '../common/errors.js'
+import { TallystickError, throwIfAborted } from '../common/errors.js'
 import { isDamaged } from '../stores/faults.js'
-import { type AuditReport, auditFiles } from './audit/audit.js'
+import { auditFiles } from './audit/audit.js'
+import { announceCost, type ReadEstimate } from './audit/estimate.js'
+import { bookmarkFor, quickAudit } from './audit/quick.js'
+import type { AuditReport } from './audit/report.js'
 import type { Connected } from './columns/store-list.js'
 import { survey } from './columns/survey.js'
 import { Lease } from './records/lease.js'
+import { selectFiles } from './records/listing.js'
 import { type RepairReport, repairFiles } from './repair/repair.js'
 
 /** Files that a watcher takes at a time. Few, so that several watchers share even a small vault. */
@@ -23,6 +28,10 @@ export interface WatchOptions {
   readonly everyMs?: number
   /** Reads every block instead of spot-checking. */
   readonly full?: boolean
+  /** Makes one quick audit of the vault every `everyMs`, instead of auditing each file. */
+  readonly quick?: boolean
+  /** With `quick`, the files or folders to audit. By default, every file. */
+  readonly names?: readonly string[]
   /** Repairs the files that are found damaged, or are already known to be. */
   readonly repair?: boolean
   /** Stops when nothing more is due, and throws errors rather than reporting them. */
@@ -30,6 +39,8 @@ export interface WatchOptions {
   readonly signal?: AbortSignal
   readonly onAudit?: (report: AuditReport) => void
   readonly onRepair?: (report: RepairReport) => void
+  /** Called before a pass over the files reads a great deal from remote stores, and again when that has doubled. */
+  readonly onEstimate?: (estimate: ReadEstimate) => void
   /** Gets each error after which the watch carries on. */
   readonly onError?: (error: unknown) => void
 }
@@ -39,7 +50,7 @@ export interface WatchResult {
   readonly ok: boolean
 }
 
-type Settings = Required<WatchOptions>
+type Settings = Required<Omit<WatchOptions, 'names' | 'onEstimate'>> & Pick<WatchOptions, 'names' | 'onEstimate'>
 
 /** Goes through the files that are due, and remembers those that must wait for a store that is down. */
 class Watcher {
@@ -62,6 +73,10 @@ class Watcher {
   #searchedAt = this.#started
   /** Files that a repair since the last rewind has left damaged. */
   readonly #unhealed = new Set<string>()
+  /** Whether this watcher has made a quick audit since the last rewind. */
+  #sampled = false
+  #estimatedAt = -Infinity
+  #announcedBytes = 0
 
   constructor(context: Connected, options: Settings) {
     this.#context = context
@@ -71,7 +86,9 @@ class Watcher {
   /** Audits, and perhaps repairs, the files that have waited longest. False if none is due. */
   async auditDue(lease: Lease): Promise<boolean> {
     const context = this.#context
-    const { everyMs, full, signal } = this.#options
+    const { everyMs, full, quick, signal } = this.#options
+    if (quick) return this.#auditQuickly(lease)
+    await this.#estimate()
     // A pass takes only what was due when it began, so that it ends even if files fall due faster than it audits them.
     const ageMs = everyMs + performance.now() - this.#started
     const due = await context.catalog.leases.claim(lease.id, ageMs, CLAIM_FILES, this.#after)
@@ -111,6 +128,7 @@ class Watcher {
     if (now - this.#searchedAt >= lookMs) this.#healingAfter = ''
     if (this.#silent.size === 0) {
       this.#after = undefined
+      this.#sampled = false
       this.#backoffMs = 0
     }
     if (now - this.#rewoundAt < everyMs) {
@@ -122,10 +140,54 @@ class Watcher {
       this.#backoffMs = 2 * Math.max(lookMs, this.#backoffMs)
     }
     this.#after = undefined
+    this.#sampled = false
     this.#rewoundAt = now
     this.#silent.clear()
     this.#unhealed.clear()
     this.#healingAfter = ''
+  }
+
+  /** Makes a quick audit, unless one that every store answered is recent enough, or another watcher is making one. */
+  async #auditQuickly(lease: Lease): Promise<boolean> {
+    const context = this.#context
+    const { bookmarks, leases } = context.catalog
+    const { everyMs, names, signal } = this.#options
+    const job = bookmarkFor(context, 'quick audit', names)
+    const isDue = async (): Promise<boolean> => {
+      const [last, now] = [Number(await bookmarks.read(job)), await bookmarks.now()]
+      // An audit in the future was timed by a wrong clock, so its age is unknown.
+      return !(last <= now && now - last < everyMs)
+    }
+    if (this.#sampled || !(await isDue()) || !(await leases.claimJob(lease.id, job)) || !(await isDue())) return false
+    const { report, unanswered } = await quickAudit(context, { names, signal })
+    this.#sampled = true
+    for (const column of unanswered) this.#silent.add(column)
+    if (unanswered.length === 0) await bookmarks.write(job, String(await bookmarks.now()))
+    this.#options.onAudit(report)
+    if (!this.#options.repair || !report.stores.some(isDamaged)) return true
+    this.#healingAfter = ''
+    if (report.files.length === 0) await this.#heal([], true)
+    return true
+  }
+
+  /** Says what a pass will read, at the start and then at most once in each period. */
+  async #estimate(): Promise<void> {
+    const context = this.#context
+    const { everyMs, full, once, signal, onEstimate } = this.#options
+    if (!onEstimate || performance.now() - this.#estimatedAt < (once ? Infinity : everyMs)) return
+    const now = await context.catalog.bookmarks.now()
+    async function* files(): AsyncGenerator<FileRecord> {
+      for await (const file of context.catalog.list('')) {
+        if (!once || file.auditedAt > now || now - file.auditedAt >= everyMs) yield file
+      }
+    }
+    const announce = (estimate: ReadEstimate): void => {
+      if (estimate.bytes < 2 * this.#announcedBytes) return
+      this.#announcedBytes = estimate.bytes
+      onEstimate(estimate)
+    }
+    await announceCost(context, files(), { rounds: 1, full, signal, onEstimate: announce })
+    this.#estimatedAt = performance.now()
   }
 
   /** `markers` asks for a repair even if no file needs one. */
@@ -196,21 +258,25 @@ async function keepAudited(context: Connected, options: Settings): Promise<void>
 }
 
 function settingsOf(options: WatchOptions, signal: AbortSignal): Settings {
-  const { everyMs = DAY_MS, full = false, repair = false, once = false } = options
+  const { everyMs = DAY_MS, full = false, quick = false, repair = false, once = false, names, onEstimate } = options
   const { onAudit = ignore, onRepair = ignore, onError = ignore } = options
-  for (const [name, flag] of Object.entries({ full, repair, once })) {
+  for (const [name, flag] of Object.entries({ full, quick, repair, once })) {
     if (typeof flag !== 'boolean') throw invalid(name, 'true or false', flag)
   }
   for (const [name, callback] of Object.entries({ onAudit, onRepair, onError })) {
     if (typeof callback !== 'function') throw invalid(name, 'a function', callback)
   }
   checkInteger('everyMs', everyMs, once ? 0 : 1, Number.MAX_SAFE_INTEGER)
-  return { everyMs, full, repair, once, signal, onAudit, onRepair, onError }
+  if (quick && full) throw new TallystickError('INVALID_ARGUMENT', 'A watch is either quick or full, not both.')
+  if (names !== undefined && !quick) throw new TallystickError('INVALID_ARGUMENT', 'Only a quick watch takes names.')
+  return { everyMs, full, quick, names, repair, once, signal, onAudit, onRepair, onError, onEstimate }
 }
 
 /** Watches until `signal` aborts or, with `once`, until nothing is due. Then says whether all is well. */
 export async function watch(context: Connected, options: WatchOptions, signal: AbortSignal): Promise<WatchResult> {
   const settings = settingsOf(options, signal)
+  // A name that is wrong from the start is an error, and not something to report in every period.
+  if (settings.names !== undefined) await selectFiles(context, settings.names)
   let earlierOk = true
   // Kept apart from the earlier outcomes, because a repair takes the place of the audit that called for it.
   let latestOk = true

@@ -24,6 +24,7 @@ test("no token, a wrong one or an auditor's cannot read, list, write, delete or 
     ['GET', '/v1/objects/marker'],
     ['GET', '/v1/objects?prefix='],
     ['POST', '/v1/challenges', challengeOn('marker')],
+    ['POST', '/v1/live-challenges', encodeChallenges([], true)],
     ['PUT', '/v1/objects/marker', 'changed'],
     ['DELETE', '/v1/objects/marker'],
   ]

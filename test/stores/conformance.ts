@@ -1,7 +1,8 @@
 import { expect, test } from 'vitest'
 import { collect, forEachAhead } from '../../src/common/async.js'
 import { aggregate } from '../../src/kernels/index.js'
-import { answerChallenges, gatherBlocks } from '../../src/stores/respond.js'
+import { gatherBlocks } from '../../src/stores/gather.js'
+import { answerChallenges } from '../../src/stores/respond.js'
 import { MAX_OBJECT_BYTES } from '../../src/stores/store.js'
 import { seeded } from '../support/random.js'
 

@@ -12,19 +12,18 @@ const digest = (bytes) => createHash('sha256').update(bytes).digest()
 // The first store notes every challenge that it is sent.
 const challenges = []
 const plain = new DirectoryStore(paths[0])
-const noting = Object.assign(new DirectoryStore(paths[0]), {
-  async respond(asked, options) {
-    challenges.push(...asked.map(({ alpha }) => Buffer.from(alpha).toString('hex')))
-    return (await answerChallenges(plain, asked, options)).answers
-  },
-})
+const answer = (live) => async (asked, options) => {
+  challenges.push(...asked.map(({ alpha }) => Buffer.from(alpha).toString('hex')))
+  return (await answerChallenges(plain, asked, { ...options, live })).answers
+}
+const noting = Object.assign(new DirectoryStore(paths[0]), { respond: answer(false), respondLive: answer(true) })
 const vault = await Vault.open(folder, { stores: [noting] })
 
 const record = (writer, round) => Buffer.alloc(recordBytes, `${writer} ${round} `)
 
 async function write(round) {
   await vault.append('log', record(id, round))
-  const body = Buffer.alloc(150_000 + round, `${id} ${round} `)
+  const body = Buffer.alloc(300_000 + round, `${id} ${round} `)
   await vault.put('blob', Buffer.concat([digest(body), body]), { overwrite: true })
 }
 

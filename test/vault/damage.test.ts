@@ -159,13 +159,14 @@ describe('audits', () => {
   })
 
   test('never run out of tokens or repeat a challenge, even with k stores down', async () => {
-    const { folder, stores } = await filled(3)
+    const { folder, stores } = await filled(20)
     const alphas = new Set()
-    const plain = { read: stores[3].read.bind(stores[3]) }
-    stores[3].respond = async (challenges) => {
+    const plain = { location: 'plain', read: stores[3].read.bind(stores[3]) }
+    const answer = (live) => async (challenges) => {
       for (const { alpha } of challenges) alphas.add(Buffer.from(alpha).toString('hex'))
-      return (await answerChallenges(plain, challenges)).answers
+      return (await answerChallenges(plain, challenges, { live })).answers
     }
+    Object.assign(stores[3], { respond: answer(false), respondLive: answer(true) })
     const vault = await opened(folder, { stores })
     stores[0].goOffline()
     stores[5].goOffline()
@@ -177,9 +178,9 @@ describe('audits', () => {
     expect(named(await vault.audit())).toEqual([0])
   })
 
-  test('fall back on reading every block when no tokens can be made', async () => {
+  test('name the stores whose fingerprints are damaged, even if they are more than k', async () => {
     const { vault, stores } = await filled(3)
-    for (const store of stores.slice(0, 3)) await store.tamper('segments/', (bytes) => bytes.fill(1, bytes.length - 9))
+    for (const store of stores.slice(0, 3)) await store.tamper('segments/', (bytes) => bytes.fill(1, bytes.length - 25))
     expect(named(await vault.audit({ rounds: 20 }))).toEqual([0, 1, 2])
     expect((await vault.repair()).ok).toBe(true)
     expect(named(await vault.audit({ rounds: 20 }))).toEqual([])

@@ -7,6 +7,7 @@ use tallystick_field::{Fingerprinter, ReedSolomon, combine};
 use tallystick_sealing::blinding::{self, BLOCK_BYTES, Mask};
 use tallystick_sealing::cipher::Cipher;
 use tallystick_sealing::dispersal::Dispersal;
+use tallystick_sealing::rows::{self, FINGERPRINT_BYTES, Pad};
 use tallystick_sealing::sample::{Round, Sampler};
 use tallystick_sealing::tokens::{self, Schedule};
 use tallystick_sealing::weights::weights;
@@ -16,6 +17,7 @@ use crate::job::{Job, spawn};
 
 /// Bounds the memory that drawing one sample takes.
 const MAX_SAMPLES: u32 = 1 << 24;
+const MAX_SEGMENT_ROWS: u32 = 1024;
 
 fn check_sample(slots: u32, samples: u32) -> Result<()> {
     ensure(samples <= slots && samples <= MAX_SAMPLES, "the sample is too large")
@@ -80,7 +82,8 @@ pub fn amend_tokens_async(mut amendment: Amendment) -> AsyncTask<Job<()>> {
     spawn(move || amendment.run())
 }
 
-/// Masks to add up: 32 bytes of `keys`, and a row, a version and a position in `places`, for each.
+/// Keystream to add up: 32 bytes of `keys`, and three numbers of `places`, for each term. For a mask those are a row, a
+/// version and a position. For a pad they are a segment, a block and a position.
 #[napi(object, object_to_js = false)]
 pub struct MaskSum {
     pub alpha: Uint8Array,
@@ -97,15 +100,29 @@ fn mask(key: &[u8; 32], place: &[f64; 3]) -> Result<Mask> {
 }
 
 impl MaskSum {
-    fn run(&mut self) -> Result<()> {
-        let alpha = fixed("alpha", &self.alpha)?;
+    fn terms(&self, sum_bytes: usize) -> Result<Vec<Mask>> {
         ensure(self.keys.len() * 3 == self.places.len() * 32, "keys and places disagree")?;
-        let pairs = self.keys.as_chunks().0.iter().zip(self.places.as_chunks().0);
-        let masks = pairs.map(|(key, place)| mask(key, place)).collect::<Result<Vec<_>>>()?;
         ensure(self.columns.len() <= 256, "there are too many columns")?;
-        ensure(self.output.len() == self.columns.len() * BLOCK_BYTES, "the output must hold a block per column")?;
+        ensure(self.output.len() == self.columns.len() * sum_bytes, "the output must hold a sum for each column")?;
+        let pairs = self.keys.as_chunks().0.iter().zip(self.places.as_chunks().0);
+        pairs.map(|(key, place)| mask(key, place)).collect()
+    }
+
+    fn run(&mut self) -> Result<()> {
+        let (alpha, masks) = (fixed("alpha", &self.alpha)?, self.terms(BLOCK_BYTES)?);
         let output = writable_one(&mut self.output, &[&self.columns])?;
         blinding::aggregate_masks(&alpha, &self.columns, &masks, output);
+        Ok(())
+    }
+
+    fn run_on_pads(&mut self) -> Result<()> {
+        let (alpha, terms) = (fixed("alpha", &self.alpha)?, self.terms(FINGERPRINT_BYTES)?);
+        ensure(!self.columns.is_empty(), "there are no columns")?;
+        ensure(terms.iter().all(|term| term.version < MAX_SEGMENT_ROWS), "a block lies outside its segment")?;
+        let pad = |Mask { key, row, version, position }| Pad { key, segment: row, block: version as usize, position };
+        let pads: Vec<Pad> = terms.into_iter().map(pad).collect();
+        let output = writable_one(&mut self.output, &[&self.columns])?;
+        rows::aggregate_pads(&alpha, &self.columns, &pads, output);
         Ok(())
     }
 }
@@ -118,6 +135,11 @@ pub fn aggregate_masks(mut sum: MaskSum) -> Result<()> {
 #[napi(catch_unwind, ts_return_type = "Promise<void>")]
 pub fn aggregate_masks_async(mut sum: MaskSum) -> AsyncTask<Job<()>> {
     spawn(move || sum.run())
+}
+
+#[napi(catch_unwind, ts_return_type = "Promise<void>")]
+pub fn aggregate_pads(mut sum: MaskSum) -> AsyncTask<Job<()>> {
+    spawn(move || sum.run_on_pads())
 }
 
 /// XORs a row's masks into `blocks`, which are those of the columns from `first_column` on.

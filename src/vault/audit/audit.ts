@@ -1,57 +1,23 @@
 import type { Observation } from '../../catalog/health.js'
 import type { FileState, RevisionRecord } from '../../catalog/records.js'
-import { type CallOptions, collect, ignore, mapAhead } from '../../common/async.js'
-import { at, checkInteger } from '../../common/check.js'
+import { collect, ignore, mapAhead } from '../../common/async.js'
+import { at, checkInteger, invalid } from '../../common/check.js'
+import { TallystickError } from '../../common/errors.js'
 import { sumOf } from '../../common/numbers.js'
-import type { ByteRange } from '../../common/ranges.js'
 import { detectionProbability } from '../../protocol/detection.js'
-import { Faults, fault, type StoreReport } from '../../stores/faults.js'
+import { Faults, fault } from '../../stores/faults.js'
 import type { Connected } from '../columns/store-list.js'
-import { faultsOf } from '../columns/survey.js'
 import { EARLIER_DAMAGE } from '../records/findings.js'
 import { selectFiles } from '../records/listing.js'
+import { announceCost } from './estimate.js'
 import { Inspection } from './inspection.js'
+import { quickAudit } from './quick.js'
+import { type AuditOptions, type AuditReport, conclude, type FileAudit } from './report.js'
+import { DAMAGED_FRACTION } from './sample.js'
 import { type Scrubbed, scrubFile } from './scrub.js'
 import { type Subject, spotCheck, subjectOf } from './spot-check.js'
 
 const MAX_ROUNDS = 10_000
-/** The damage that reports state their odds for. */
-const DAMAGED_FRACTION = 0.01
-
-export interface AuditOptions extends CallOptions {
-  /** Files or folders. By default, every file. */
-  readonly names?: readonly string[]
-  /** Independent spot checks of each file. Default 1. */
-  readonly rounds?: number
-  /** Reads every block, fingerprint and manifest instead. */
-  readonly full?: boolean
-}
-
-/** One retained version of one file. */
-export interface FileAudit {
-  readonly name: string
-  readonly version: number
-  readonly ok: boolean
-  /** The stores that failed for this version. */
-  readonly faults: readonly StoreReport[]
-  /** The chance that damage to 1% of one store's blocks of it would have been found. */
-  readonly detectionProbability: number
-  /** Whether wrong responses formed a codeword, which takes more than k stores acting together. */
-  readonly collusion: boolean
-  /** The bytes that cannot be restored from the stores that answered. Only reading every block finds these. */
-  readonly lost: readonly ByteRange[]
-}
-
-export interface AuditReport {
-  readonly ok: boolean
-  readonly full: boolean
-  /** In column order. */
-  readonly stores: readonly StoreReport[]
-  readonly files: readonly FileAudit[]
-  readonly bytesMoved: number
-  /** The lowest among the files. */
-  readonly detectionProbability: number
-}
 
 function fromScrub({ revision, verdict, lost }: Scrubbed): FileAudit {
   const faults = verdict.found.list()
@@ -104,7 +70,7 @@ async function auditBySamples(
   for (const [record, subject] of subjects) {
     // An empty file has no rows to sample, and only its manifest to read.
     const audits =
-      subject.tokenless || subject.extents.length === 0
+      subject.extents.length === 0
         ? (await scrubFile(inspection, { revisions: [record] }, false, ignore)).map(fromScrub)
         : [fromSpotChecks(inspection, record, subject, rounds)]
     byFile.get(record.file)?.push(...audits)
@@ -165,7 +131,14 @@ function withKnownDamage(
 
 /** Checks the stores' copies of every retained version of the files. Damage is a result, not an exception. */
 export async function audit(context: Connected, options: AuditOptions = {}): Promise<AuditReport> {
-  return auditFiles(context, await selectFiles(context, options.names), options)
+  const { names, rounds = 1, quick = false, full, onEstimate, signal } = options
+  checkInteger('rounds', rounds, 1, MAX_ROUNDS)
+  if (typeof quick !== 'boolean') throw invalid('quick', 'true or false', quick)
+  if (quick && full) throw new TallystickError('INVALID_ARGUMENT', 'An audit is either quick or full, not both.')
+  if (quick) return (await quickAudit(context, options)).report
+  const selected = await selectFiles(context, names)
+  if (onEstimate && !full) await announceCost(context, selected, { rounds, full: false, signal, onEstimate })
+  return auditFiles(context, selected, options)
 }
 
 export async function auditFiles(
@@ -175,7 +148,6 @@ export async function auditFiles(
 ): Promise<AuditReport> {
   const { rounds = 1, onProgress } = options
   const full = options.full === true
-  checkInteger('rounds', rounds, 1, MAX_ROUNDS)
   const inspection = await Inspection.begin(context, options, full)
   const total = full ? sumOf(selected, 'size') : selected.length
   let done = 0
@@ -193,8 +165,7 @@ export async function auditFiles(
         full ? readInFull(inspection, file, advance) : settleEarlierDamage(inspection, file, at(sampled, index)),
       ),
     )
-    const isDoomed = ({ faults }: FileAudit): boolean =>
-      faults.length > context.geometry.parityColumns && faults.some(({ status }) => status === 'missing')
+    const isDoomed = ({ faults }: FileAudit): boolean => inspection.isDoomed(faults)
     if (checked.some(({ versions }) => versions.some(({ ok }) => !ok))) {
       await confirm(checked.filter(({ versions }) => versions.some(isDoomed)).map(({ file }) => file))
     }
@@ -208,16 +179,6 @@ export async function auditFiles(
     if (!full) advance(states.length)
   })
 
-  const faults = new Faults().add(...faultsOf(inspection.columns))
-  for (const file of files) faults.add(...file.faults)
-  const stores = faults.over(inspection.columns)
-  await context.catalog.health.recordStores(stores.map(({ location, status }) => ({ location, ok: status === 'ok' })))
-  return {
-    ok: faults.list().length === 0 && files.every(({ ok }) => ok),
-    full,
-    stores,
-    files,
-    bytesMoved: inspection.bytesMoved,
-    detectionProbability: files.reduce((least, file) => Math.min(least, file.detectionProbability), 1),
-  }
+  const lowest = files.reduce((least, file) => Math.min(least, file.detectionProbability), 1)
+  return conclude(inspection, { full, quick: false, detectionProbability: lowest }, files)
 }

@@ -1,19 +1,19 @@
 import type { Observation } from '../../catalog/health.js'
 import type { FileRecord, FileState } from '../../catalog/records.js'
-import { type CallOptions, Limiter } from '../../common/async.js'
+import { type CallOptions, forEachAhead, Limiter } from '../../common/async.js'
 import { codeOf } from '../../common/errors.js'
 import { fault, faultFrom, type StoreReport } from '../../stores/faults.js'
-import type { Store } from '../../stores/store.js'
 import { objectBytes } from '../../stores/vault-objects.js'
 import type { Connected } from '../columns/store-list.js'
 import { type Column, survey } from '../columns/survey.js'
+import { Traffic } from '../columns/traffic.js'
 import { checkFileIsCurrent } from '../manifests/stale-catalog.js'
 import { findingsOf } from '../records/findings.js'
-import { withLease } from '../records/lease.js'
+import { type Lease, withLease } from '../records/lease.js'
 import { BufferPool } from '../rows/buffers.js'
 
 /** Files that are pinned, and challenged, together. */
-const BATCH_FILES = 64
+const BATCH_FILES = 256
 
 /** What one audit or repair shares among its files. */
 export class Inspection {
@@ -23,19 +23,27 @@ export class Inspection {
   readonly buffers: BufferPool
   /** Bounds the whole segments in memory. */
   readonly largeSegments: Limiter = new Limiter(3)
-  bytesMoved = 0
+  readonly traffic: Traffic
   /** The column that `replace` has just filled with unchecked copies, and the first damage found in those. */
   handover: { readonly column: number; damage?: StoreReport } | undefined
 
-  private constructor(context: Connected, columns: readonly Column[], signal: AbortSignal | undefined) {
+  private constructor(
+    context: Connected,
+    columns: readonly Column[],
+    traffic: Traffic,
+    signal: AbortSignal | undefined,
+  ) {
     this.context = context
-    this.columns = columns.map((column) => ({ ...column, store: this.#counting(column.store) }))
+    this.columns = columns
+    this.traffic = traffic
     this.signal = signal
     this.buffers = new BufferPool(objectBytes(context.geometry.segmentRows))
   }
 
   static async begin(context: Connected, { signal }: CallOptions, proving: boolean): Promise<Inspection> {
-    return new Inspection(context, (await survey(context, proving ? 'proving' : 'patient', signal)).columns, signal)
+    const traffic = new Traffic()
+    const { columns } = await survey(context, proving ? 'proving' : 'patient', signal, traffic)
+    return new Inspection(context, columns, traffic, signal)
   }
 
   /** Whether a column is still worth asking. One whose marker is damaged is. */
@@ -52,7 +60,7 @@ export class Inspection {
 
   /**
    * Runs `work` on the files' states, a batch at a time, while gc leaves them alone. Before it reports damage it calls
-   * `confirm`, with the files that seem beyond repair, which throws if a lapsed lease or an old catalog explains it.
+   * `confirm`.
    */
   async inBatches(
     files: readonly Pick<FileRecord, 'id'>[],
@@ -61,12 +69,20 @@ export class Inspection {
     for (let start = 0; start < files.length; start += BATCH_FILES) {
       const ids = files.slice(start, start + BATCH_FILES).map(({ id }) => id)
       await withLease(this.context, async (lease) =>
-        work(await lease.pin(ids), async (doomed) => {
-          await lease.confirm()
-          for (const { id } of doomed) await checkFileIsCurrent(this, id)
-        }),
+        work(await lease.pin(ids), (doomed) => this.confirm(lease, doomed)),
       )
     }
+  }
+
+  /** Throws if a lapsed lease, or an old catalog, explains the damage to files that seem beyond repair. */
+  async confirm(lease: Lease, doomed: readonly Pick<FileRecord, 'id'>[]): Promise<void> {
+    await lease.confirm()
+    await forEachAhead(doomed, 8, ({ id }) => checkFileIsCurrent(this, id))
+  }
+
+  /** Whether a version's faults are what an old catalog would cause, whose segments gc has rightly deleted. */
+  isDoomed(faults: readonly StoreReport[]): boolean {
+    return faults.length > this.context.geometry.parityColumns && faults.some(({ status }) => status === 'missing')
   }
 
   /** What to record of a file. If every byte of it was read, earlier findings on the columns without faults are cleared. */
@@ -88,28 +104,5 @@ export class Inspection {
     if (report?.status !== 'corrupt' || report.column !== this.handover?.column) return report
     this.handover.damage ??= report
     return fault(report, 'missing', 'the store that it replaces had no good copy to give it')
-  }
-
-  #counting(store: Store): Store {
-    const { gather } = store
-    return {
-      ...store,
-      read: async (name, offset, into, options) => {
-        const size = await store.read(name, offset, into, options)
-        this.bytesMoved += Math.max(0, Math.min(into.length, (Number(size) || 0) - offset))
-        return size
-      },
-      write: async (name, data, options) => {
-        await store.write(name, data, options)
-        this.bytesMoved += data.length
-      },
-      gather:
-        gather &&
-        (async (reads, blockBytes, options) => {
-          const gathered = await gather(reads, blockBytes, options)
-          this.bytesMoved += gathered.blocks.length
-          return gathered
-        }),
-    }
   }
 }

@@ -30,12 +30,15 @@ interface Rebuilt {
   readonly done: Uint8Array
   readonly badTrailers: readonly boolean[]
   readonly strays: readonly Stray[]
+  readonly fingerprints: Uint8Array | undefined
 }
 
 export interface ScrubbedSegment {
   readonly verdict: Verdict
   /** Marks the rows that can be restored. */
   readonly done: Uint8Array
+  /** Those of its data blocks, row after row, if enough trailers were authentic. */
+  readonly fingerprints: Uint8Array | undefined
 }
 
 async function readCopy(inspection: Inspection, column: Column, segment: Segment, states: Uint8Array): Promise<Copy> {
@@ -58,17 +61,22 @@ async function readCopy(inspection: Inspection, column: Column, segment: Segment
   }
 }
 
-/** The column that each store's object was sealed for, as far as its trailer shows. */
-function homesOf({ context }: Inspection, segment: Segment, copies: readonly Copy[]): (number | undefined)[] {
+/** The column that each store's object was sealed for, as far as its trailer shows, and the rows' fingerprints. */
+function readTrailers(
+  { context }: Inspection,
+  segment: Segment,
+  copies: readonly Copy[],
+): { homes: (number | undefined)[]; fingerprints: Uint8Array | undefined } {
   const trailers = copies.map(({ bytes }) => bytes.subarray(segment.rows * BLOCK_BYTES))
-  const unused = new Uint8Array(segment.rows * context.geometry.dataColumns * FINGERPRINT_BYTES)
-  const authentic = codingOf(context).codec.openTrailers(spanOf(context, segment), trailers, unused)
-  return trailers.map((trailer, column) => {
+  const output = new Uint8Array(segment.rows * context.geometry.dataColumns * FINGERPRINT_BYTES)
+  const authentic = codingOf(context).codec.openTrailers(spanOf(context, segment), trailers, output)
+  const homes = trailers.map((trailer, column) => {
     if (authentic[column]) return column
     return at(copies, column).states.includes(BlockState.absent)
       ? undefined
       : columnOfTrailer(context, segment, trailer)
   })
+  return { homes, fingerprints: authentic.filter(Boolean).length >= context.geometry.dataColumns ? output : undefined }
 }
 
 /** Reads every store's object, and rebuilds them in memory from whatever good blocks there are. */
@@ -83,7 +91,8 @@ async function rebuildSegment(inspection: Inspection, segment: Segment): Promise
     ),
   )
   const objects = copies.map(({ bytes }) => bytes)
-  const strays = straysAmong(homesOf(inspection, segment, copies), objects)
+  const { homes, fingerprints } = readTrailers(inspection, segment, copies)
+  const strays = straysAmong(homes, objects)
   const rebuild = (): Promise<boolean[]> =>
     codingOf(context).codec.mend(spanOf(context, segment), objects, states, done)
   const badTrailers = await rebuild()
@@ -97,7 +106,7 @@ async function rebuildSegment(inspection: Inspection, segment: Segment): Promise
     await rebuild()
     for (const [index, state] of before.entries()) if (state === BlockState.bad) states[index] = state
   }
-  return { copies, done, badTrailers, strays }
+  return { copies, done, badTrailers, strays, fingerprints }
 }
 
 /**
@@ -131,7 +140,7 @@ export async function scrubSegment(
 ): Promise<ScrubbedSegment> {
   const { context } = inspection
   const name = segmentName(segment)
-  const { copies, done, badTrailers, strays } = await rebuildSegment(inspection, segment)
+  const { copies, done, badTrailers, strays, fingerprints } = await rebuildSegment(inspection, segment)
   const verdict = new Verdict()
   const everyRow = !done.includes(0)
   // Tags are made only from the original blocks, which are known only while no row is lost.
@@ -165,5 +174,5 @@ export async function scrubSegment(
       fault(at(copies, holder).column, 'corrupt', `its ${name} is column ${home}'s, and the only copy of that`),
     )
   }
-  return { verdict, done }
+  return { verdict, done, fingerprints }
 }

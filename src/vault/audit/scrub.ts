@@ -3,12 +3,15 @@ import { forEachAhead } from '../../common/async.js'
 import { throwIfAborted } from '../../common/errors.js'
 import type { ByteRange } from '../../common/ranges.js'
 import { segmentName } from '../../stores/vault-objects.js'
+import { freshTokens, wantsTokens } from '../files/tokens.js'
 import { type Piece, piecesOf } from '../format/extents.js'
 import type { Segment } from '../format/geometry.js'
 import { flatten } from '../format/layout.js'
 import type { Revision } from '../format/manifest.js'
 import { manifestName, pageName } from '../format/object-names.js'
 import { pageLoader, revisionOf } from '../records/revisions.js'
+import { Fetcher } from '../rows/fetch.js'
+import { Fingerprints } from '../rows/fingerprints.js'
 import { addLostRows } from '../rows/row-reader.js'
 import type { Inspection } from './inspection.js'
 import { scrubKeyObjects, scrubObject, Verdict } from './scrub-objects.js'
@@ -57,6 +60,7 @@ async function scrubSegments(
   plans: readonly Plan[],
   mend: boolean,
   onBytes: (bytes: number) => void,
+  keep: Fingerprints | undefined,
 ): Promise<Map<string, SegmentWork>> {
   const segments = new Map<string, SegmentWork>()
   for (const piece of plans.flatMap(({ pieces }) => pieces)) {
@@ -74,13 +78,14 @@ async function scrubSegments(
       throwIfAborted(inspection.signal)
       const live = new Uint8Array(segment.rows)
       for (const { row, rows } of work.pieces) live.fill(1, row - segment.firstRow, row - segment.firstRow + rows)
-      const { verdict, done } = await scrubSegment(
+      const { verdict, done, fingerprints } = await scrubSegment(
         inspection,
         segment,
         { live, tagged: tagged.has(segmentName(segment)) },
         mend,
       )
       work.verdict = verdict
+      if (fingerprints) keep?.remember(segment, fingerprints)
       if (done.includes(0)) work.done = done
       onBytes(segment.rows * rowBytes)
     }
@@ -91,7 +96,8 @@ async function scrubSegments(
 
 /**
  * Reads every block, fingerprint, page and manifest of some revisions of a file from every store. With `mend` it
- * rewrites what is wrong. Columns that turn out whole are no longer marked as incomplete.
+ * rewrites what is wrong. Columns that turn out whole are no longer marked as incomplete. Since the fingerprints pass
+ * by, versions that are short of tokens get new ones.
  */
 export async function scrubFile(
   inspection: Inspection,
@@ -102,7 +108,14 @@ export async function scrubFile(
   const { context, columns } = inspection
   const plans: Plan[] = []
   for (const record of file.revisions) plans.push(await planOf(inspection, record))
-  const segments = await scrubSegments(inspection, plans, mend, onBytes)
+  const renewing: Plan[] = []
+  for (const plan of plans) if (await wantsTokens(context, plan.revision)) renewing.push(plan)
+  const fingerprints = new Fingerprints(new Fetcher(context, columns, { signal: inspection.signal }))
+  const segments = await scrubSegments(inspection, plans, mend, onBytes, renewing.length > 0 ? fingerprints : undefined)
+  for (const { revision, pieces } of renewing) {
+    const tokens = await freshTokens(fingerprints, revision, pieces)
+    if (tokens) await context.catalog.tokens.replace(revision, tokens)
+  }
 
   const results: Scrubbed[] = []
   for (const { record, revision, pieces, pages } of plans) {

@@ -2,30 +2,26 @@ import type { RevisionRecord } from '../../catalog/records.js'
 import type { TokenRecord } from '../../catalog/tokens.js'
 import { forEachAhead, ignore } from '../../common/async.js'
 import { at } from '../../common/check.js'
+import { sumOf } from '../../common/numbers.js'
 import { aggregateMasksAsync, type Mask } from '../../protocol/blinding.js'
 import { roundOf, type TokenSet } from '../../protocol/tokens.js'
 import { judge } from '../../protocol/verify.js'
-import { Faults, fault, isDamaged } from '../../stores/faults.js'
-import { answerChallenges } from '../../stores/respond.js'
-import type { SampledObject, StoreAnswer, StoreChallenge } from '../../stores/store.js'
+import { Faults } from '../../stores/faults.js'
+import type { SampledObject, StoreChallenge } from '../../stores/store.js'
 import { objectBytes, segmentName } from '../../stores/vault-objects.js'
-import type { Column } from '../columns/survey.js'
-import { freshTokens, openTokens } from '../files/tokens.js'
+import { isSmall, openTokens } from '../files/tokens.js'
 import { codingOf } from '../format/coding.js'
-import type { Extent } from '../format/extents.js'
+import { type Extent, piecesOf } from '../format/extents.js'
 import { segmentAt } from '../format/geometry.js'
 import { flatten } from '../format/layout.js'
 import type { Revision } from '../format/manifest.js'
 import { manifestName, pageName } from '../format/object-names.js'
 import { pageLoader, type Records, revisionOf } from '../records/revisions.js'
-import { Fetcher } from '../rows/fetch.js'
-import { Fingerprints } from '../rows/fingerprints.js'
+import { ask } from './ask.js'
 import type { Inspection } from './inspection.js'
+import { liveCheck, type Probe } from './live-check.js'
+import { drawRanks, pickSome, rowsAt } from './sample.js'
 
-/** A set is renewed while this many rounds are left, so that audits go on if the fingerprints are out of reach. */
-const RESERVE_ROUNDS = 4
-/** Other auditors may use up a new set before this one gets a round of it. */
-const MAX_RENEWALS = 3
 const PAGES_PER_ROUND = 8
 
 /** One revision under spot checks, and what they have found so far. */
@@ -41,8 +37,6 @@ export interface Subject {
   sampledRows: number
   /** Whether a round's responses formed a codeword although some were wrong. */
   collusion: boolean
-  /** Whether no token could be had, so that only reading every block can judge it. */
-  tokenless: boolean
 }
 
 interface Round {
@@ -64,7 +58,7 @@ export async function subjectOf(context: Records, record: RevisionRecord): Promi
   const manifest = record.published
     ? { name: manifestName(context.keys, record), bytes: record.manifest.length, samples: [] }
     : undefined
-  const findings = { faults: new Faults(), sampledRows: 0, collusion: false, tokenless: false }
+  const findings = { faults: new Faults(), sampledRows: 0, collusion: false }
   return { revision, extents, manifest, pages, ...findings }
 }
 
@@ -111,86 +105,69 @@ function planRound(context: Records, subject: Subject, tokens: TokenRecord): Rou
   return { subject, set, index: tokens.spent, challenge, masks }
 }
 
-async function renewTokens(inspection: Inspection, subject: Subject): Promise<boolean> {
-  const { context, columns, signal } = inspection
-  const fetcher = new Fetcher(context, columns, { signal })
-  const record = await freshTokens(new Fingerprints(fetcher), subject.revision, subject.extents)
-  // Being the slowest to answer is no failure. Wrong fingerprints are.
-  subject.faults.add(...fetcher.faults.list().filter(isDamaged))
-  if (record) await context.catalog.tokens.replace(subject.revision, record)
-  return record !== undefined
-}
-
-/** Durably spends a round for each subject, before anything is sent. */
-async function spendRounds(inspection: Inspection, subjects: readonly Subject[]): Promise<Round[]> {
-  const { context } = inspection
+/** Durably spends a round for each subject that has one left, before anything is sent. */
+async function spendRounds(context: Records, subjects: readonly Subject[]): Promise<Round[]> {
+  if (subjects.length === 0) return []
   const rounds: Round[] = []
-  let waiting = subjects
-  for (let renewals = 0; waiting.length > 0; renewals++) {
-    const taken = await context.catalog.tokens.spend(waiting.map(({ revision }) => revision))
-    for (const [index, tokens] of taken.entries()) {
-      if (tokens) rounds.push(planRound(context, at(waiting, index), tokens))
-      if (index % 8 === 7) await new Promise(setImmediate)
-    }
-    waiting = waiting.filter((_, index) => !taken[index])
-    await forEachAhead(waiting, 4, async (subject) => {
-      subject.tokenless = renewals === MAX_RENEWALS || !(await renewTokens(inspection, subject))
-    })
-    waiting = waiting.filter((subject) => !subject.tokenless)
+  const taken = await context.catalog.tokens.spend(subjects.map(({ revision }) => revision))
+  for (const [index, tokens] of taken.entries()) {
+    if (tokens) rounds.push(planRound(context, at(subjects, index), tokens))
+    if (index % 8 === 7) await new Promise(setImmediate)
   }
   return rounds
 }
 
-async function ask(
-  inspection: Inspection,
-  column: Column,
-  rounds: readonly Round[],
-): Promise<(StoreAnswer | undefined)[]> {
-  if (!inspection.reaches(column)) return []
-  // One store for each turn of the event loop: every thread that is woken can take this one's core for a while.
-  for (let turn = 0; turn < column.column; turn++) await new Promise(setImmediate)
-  try {
-    const challenges = rounds.map(({ challenge }) => challenge)
-    const { answers, bytesMoved } = await answerChallenges(column.store, challenges, { signal: inspection.signal })
-    if (column.store.respond) inspection.bytesMoved += bytesMoved
-    return answers
-  } catch (error) {
-    const failure = inspection.failed(column, error)
-    for (const { subject } of rounds) subject.faults.add(failure)
-    return []
-  }
-}
-
-/** One round of challenge and response for each subject, with one call to each store. */
-export async function spotCheck(inspection: Inspection, subjects: readonly Subject[]): Promise<void> {
-  const { context, columns } = inspection
-  const rounds = await spendRounds(
-    inspection,
-    subjects.filter((s) => s.extents.length > 0 && !s.tokenless),
-  )
+/** Challenges the stores for rounds of precomputed tokens, with one answer for each. */
+async function checkRounds(inspection: Inspection, rounds: readonly Round[]): Promise<void> {
   if (rounds.length === 0) return
-  const asking = Promise.all(columns.map((column) => ask(inspection, column, rounds)))
+  const { context, columns } = inspection
+  const challenges = rounds.map(({ challenge }) => challenge)
+  const asking = Promise.all(columns.map((column) => ask(inspection, column, challenges, false)))
   asking.catch(ignore)
   const parity = columns.slice(context.geometry.dataColumns).map(({ column }) => column)
 
   await forEachAhead(rounds.entries(), 2, async ([index, { subject, set, challenge, masks, index: round }]) => {
     const blinding = await aggregateMasksAsync(challenge.alpha, parity, masks)
-    const answers = (await asking).map((ofColumn) => ofColumn[index])
-    const responses = answers.map((answer) => (typeof answer === 'string' ? undefined : answer))
+    const replies = await asking
+    const responses = replies.map((reply) => reply.sum(index))
     const { consistent, faulty } = judge(codingOf(context).scheme, set, round, responses, blinding)
     subject.sampledRows += masks.length
     subject.collusion ||= consistent && faulty.length > 0
-    for (const column of faulty.map((number) => at(columns, number))) {
-      const answer = answers[column.column]
-      if (answer === undefined) subject.faults.add(column.fault)
-      else if (answer === 'missing')
-        subject.faults.add(fault(column, answer, 'it lacks a sampled segment or its manifest'))
-      else if (answer === 'corrupt')
-        subject.faults.add(fault(column, answer, 'an object is unreadable or the wrong size'))
-      else subject.faults.add(fault(column, 'corrupt', 'its response does not match the token'))
-    }
+    for (const column of faulty) subject.faults.add(at(replies, column).fault(index))
   })
+}
 
-  const low = rounds.filter(({ set, index }) => set.rounds - index - 1 <= RESERVE_ROUNDS)
-  await forEachAhead(low, 4, ({ subject }) => renewTokens(inspection, subject))
+/** A fresh sample of a subject's rows, for live tokens. */
+function probeOf({ geometry }: Records, subject: Subject): Probe {
+  const { extents, manifest, pages } = subject
+  const ranks = drawRanks(sumOf(extents, 'rows'))
+  subject.sampledRows += ranks.length
+  return {
+    rows: rowsAt(piecesOf(geometry, extents), ranks),
+    records: [...(manifest ? [manifest] : []), ...pickSome(pages, PAGES_PER_ROUND)],
+    blame(report, collusion) {
+      subject.faults.add(report)
+      subject.collusion ||= collusion
+    },
+  }
+}
+
+/**
+ * One sample of each subject. A large file spends a round of its own tokens. Small files, and those whose tokens are
+ * used up, share an answer under live tokens.
+ */
+export async function spotCheck(inspection: Inspection, subjects: readonly Subject[]): Promise<void> {
+  const { context } = inspection
+  const withRows = subjects.filter(({ extents }) => extents.length > 0)
+  const rounds = await spendRounds(
+    context,
+    withRows.filter(({ revision }) => !isSmall(revision)),
+  )
+  await checkRounds(inspection, rounds)
+  const checked = new Set(rounds.map(({ subject }) => subject))
+  const rest = withRows.filter((subject) => !checked.has(subject))
+  await liveCheck(
+    inspection,
+    rest.map((subject) => probeOf(context, subject)),
+  )
 }

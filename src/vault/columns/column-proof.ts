@@ -1,6 +1,6 @@
 import { codeOf, throwIfAborted } from '../../common/errors.js'
 import { BLOCK_BYTES, type Store, type StoredObject } from '../../stores/store.js'
-import { FINGERPRINT_BYTES, objectBytes, SEGMENTS, trailerBytes } from '../../stores/vault-objects.js'
+import { FINGERPRINT_BYTES, rowsOfObject, SEGMENTS, trailerBytes } from '../../stores/vault-objects.js'
 import { codingOf, spanOf } from '../format/coding.js'
 import type { Segment } from '../format/geometry.js'
 import type { Secrets } from '../format/keys.js'
@@ -43,7 +43,7 @@ export async function columnOfObject(
 /** The segment that a listed object would be, going by its name and size. */
 function segmentOf({ geometry }: Secrets, { name, bytes }: StoredObject): Segment | undefined {
   const [, write, index] = /\/([0-9a-f]{32})-(\d{1,10})$/.exec(name) ?? []
-  const rows = (bytes - objectBytes(0)) / (BLOCK_BYTES + FINGERPRINT_BYTES)
+  const rows = rowsOfObject(bytes)
   if (write === undefined || !Number.isInteger(rows) || rows < 1 || rows > geometry.segmentRows) return undefined
   return { write, index: Number(index), rows, firstRow: Number(index) * geometry.segmentRows }
 }

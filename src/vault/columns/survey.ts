@@ -9,6 +9,7 @@ import type { Identity } from '../format/marker.js'
 import type { Place } from './places.js'
 import { type Claim, claimsOf, heldColumn, markedColumn, seat } from './seating.js'
 import type { Connected } from './store-list.js'
+import type { Traffic } from './traffic.js'
 
 /** The store that holds a column, for the length of one operation. */
 export interface Column {
@@ -101,7 +102,12 @@ function stateOf(column: number, claim: Claim, proved: boolean): Identity {
   }
 }
 
-function toColumn(column: number, { saved, store }: Place, claim: Claim, proved: boolean): Column {
+function toColumn(
+  column: number,
+  { saved, store }: Pick<Place, 'saved' | 'store'>,
+  claim: Claim,
+  proved: boolean,
+): Column {
   const identity = stateOf(column, claim, proved)
   const place = { column, location: store.location }
   const status = identity.state === 'damaged' && proved ? 'corrupt' : 'unreachable'
@@ -137,18 +143,29 @@ async function claimsWithin(
  * what they are. Where markers are damaged or disagree, the stores' segments decide. Before anything is overwritten,
  * the manner is `proving`, which checks every marker against the segments.
  */
-export async function survey(context: Connected, manner: keyof typeof GRACE_MS, signal?: AbortSignal): Promise<Survey> {
+export async function survey(
+  context: Connected,
+  manner: keyof typeof GRACE_MS,
+  signal?: AbortSignal,
+  traffic?: Traffic,
+): Promise<Survey> {
   const { placement, stores } = await context.stores.refresh()
   const places = await Promise.all(stores.map((saved, column) => context.stores.places.open(saved, column)))
   const identities = await probeAll(places, context.geometry.dataColumns, GRACE_MS[manner], signal)
-  const opened = places.map(({ store }) => store)
+  if (traffic) traffic.requests += places.length
+  const opened = places.map(({ store }) => traffic?.meter(store) ?? store)
   const claims = await (manner === 'proving'
     ? Promise.all(claimsOf(context, opened, identities, true, signal))
     : claimsWithin(context, opened, identities, GRACE_MS.patient, signal))
   const seated = seat(claims, places.length, (place) => place)
   const eliminated = followByElimination(claims.filter((_, place) => !seated.includes(place)))
   const columns = fillGaps(seated).map((place, column) =>
-    toColumn(column, at(places, place), at(claims, place), eliminated || seated[column] !== undefined),
+    toColumn(
+      column,
+      { saved: at(places, place).saved, store: at(opened, place) },
+      at(claims, place),
+      eliminated || seated[column] !== undefined,
+    ),
   )
   return { placement, columns }
 }

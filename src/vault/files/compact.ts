@@ -75,7 +75,7 @@ export async function compactFile(
       revisions.push({ ...revision, generation: revision.generation + 1, nextSlot, layout: change.pack(lastExtents) })
       if (!atoms.every((atom) => moved.has(atom))) incomplete.push(...at(state.revisions, index).incomplete)
     }
-    // Older versions get their tokens when they are next audited.
+    // Older versions get their tokens when they are next read in full.
     const record = await freshTokens(change.fingerprints, at(revisions, revisions.length - 1), lastExtents)
     await change.commit({ revisions, incomplete, tokens: record && { record } })
     return true

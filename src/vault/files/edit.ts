@@ -173,7 +173,7 @@ async function placeRows<Draft extends Revision>(
     return { revision: { ...draft, nextSlot, layout: change.pack(layout) }, tokens }
   }
   const sparse = isSparse(rows, nextSlot)
-  // A file that had no tokens gets them at its next audit, so that a small edit stays cheap.
+  // A file that had no tokens gets them when it is next read in full, so that a small edit stays cheap.
   if (!record && !sparse) return { revision: { ...draft, nextSlot, layout: change.pack(layout) }, tokens: undefined }
 
   const all = await flatten(pageLoader(context), layout)

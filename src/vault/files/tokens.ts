@@ -23,6 +23,21 @@ const ROUNDS = { min: 16, max: 256 }
 const BATCH_BYTES = 2 << 20
 const TOKENS: Format = { magic: 'TStk', version: 1, label: 'set of tokens' }
 
+/** Below this size, an answer of its own would be more than 1.6% of a file. */
+const SMALL_BYTES = 256 << 10
+
+/** Whether audits sum a version together with others, under live tokens, and leave its own tokens alone. */
+export function isSmall({ layout }: Revision): boolean {
+  return sumOf(layout, 'bytes') < SMALL_BYTES
+}
+
+/** Whether a version is worth new tokens when its fingerprints are at hand: half of its rounds are gone. */
+export async function wantsTokens({ catalog }: Records, revision: Revision): Promise<boolean> {
+  if (isSmall(revision)) return false
+  const record = await catalog.tokens.read(revision)
+  return !record || record.spent >= record.rounds / 2
+}
+
 function contextOf({ file, stamp, generation }: RevisionKey, id: string): string {
   return `${file}-${stamp}-${generation}-${id}`
 }

@@ -42,6 +42,8 @@ export interface RepairReport {
   readonly repaired: readonly StoreReport[]
   readonly files: readonly FileRepair[]
   readonly bytesMoved: number
+  /** The calls made to all stores together. */
+  readonly requests: number
 }
 
 /** Reads everything that the files have on the stores, and rewrites what is wrong with its original bytes. */
@@ -139,6 +141,6 @@ export async function repairFiles(
     stores: left.over(inspection.columns),
     repaired: found.list().filter(({ column }) => !left.get(column)),
     files: files.sort((a, b) => Buffer.compare(Buffer.from(a.name), Buffer.from(b.name)) || a.version - b.version),
-    bytesMoved: inspection.bytesMoved,
+    ...inspection.traffic,
   }
 }

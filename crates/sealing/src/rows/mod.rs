@@ -2,6 +2,7 @@
 
 mod mend;
 mod open;
+mod pads;
 mod seal;
 mod trailer;
 
@@ -10,6 +11,7 @@ use tallystick_field::{Element, Error, Fingerprinter, ReedSolomon};
 use crate::cipher::{Cipher, Place, Purpose, TAG_BYTES};
 
 pub use open::State;
+pub use pads::{Pad, aggregate_pads};
 pub use trailer::trailer_bytes;
 
 pub const BLOCK_BYTES: usize = 4096;

@@ -10,7 +10,7 @@ pub fn trailer_bytes(rows: usize) -> usize {
     HEADER.len() + rows * FINGERPRINT_BYTES + TAG_BYTES
 }
 
-fn place(segment: u64, column: usize) -> Place {
+pub(super) fn place(segment: u64, column: usize) -> Place {
     Place { purpose: Purpose::Fingerprints, column: column as u8, index: segment, version: VERSION.into() }
 }
 

@@ -1,0 +1,34 @@
+import { addTable, hasAddition } from './additions.js'
+import type { Driver } from './driver.js'
+
+/** Where recurring work has got to. Losing a bookmark only repeats some work. */
+export class Bookmarks {
+  readonly #driver: Driver
+
+  constructor(driver: Driver) {
+    this.#driver = driver
+  }
+
+  read(name: string): Promise<string | undefined> {
+    return this.#driver.transaction('read', async (sql) => {
+      if (!(await hasAddition(this.#driver, sql, 'bookmarks'))) return undefined
+      return (await sql<{ value: string }>('SELECT value FROM bookmarks WHERE name = ?', name))[0]?.value
+    })
+  }
+
+  write(name: string, value: string): Promise<void> {
+    return this.#driver.transaction('write', async (sql) => {
+      await addTable(this.#driver, sql, 'bookmarks')
+      const insert = 'INSERT INTO bookmarks (name, value) VALUES (?, ?)'
+      await sql(`${insert} ON CONFLICT (name) DO UPDATE SET value = excluded.value`, name, value)
+    })
+  }
+
+  /** The database's clock, which every machine that shares the catalog agrees on. */
+  async now(): Promise<number> {
+    const [clock] = await this.#driver.transaction('read', (sql) =>
+      sql<{ now: number }>(`SELECT ${this.#driver.now} AS now`),
+    )
+    return clock?.now ?? 0
+  }
+}
