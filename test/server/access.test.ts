@@ -41,7 +41,7 @@ test("no token, a wrong one or an auditor's cannot read, list, write, delete or 
   expect(readFileSync(join(root, 'marker'), 'utf8')).toBe(CONTENT)
   const asOwner = []
   for (const [method, path, body] of calls) asOwner.push(await rawRequest(url, method, path, { body }))
-  expect(asOwner.map(({ status }) => status)).toEqual([200, 200, 200, 204, 204])
+  expect(asOwner.map(({ status }) => status)).toEqual([200, 200, 200, 200, 204, 204])
   // Which is why a challenge counts as reading.
   expect(asOwner[2].text).toContain(CONTENT)
   expect(JSON.stringify(log)).not.toMatch(/token-|0123456789/i)
