@@ -12,6 +12,7 @@ const SUITES = new Map<string, () => Promise<Suite>>([
   ['small-files', () => import('./small-files.js')],
   ['scale', () => import('./scale.js')],
   ['server', () => import('./server.js')],
+  ['quick-audit', () => import('./quick-audit.js')],
   ['public-audit', () => import('./public-audit.js')],
   ['robust', () => import('./robust.js')],
 ])

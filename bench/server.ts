@@ -1,41 +1,20 @@
-import { execFile, spawn } from 'node:child_process'
+import { execFile } from 'node:child_process'
 import { randomBytes } from 'node:crypto'
-import { once } from 'node:events'
 import { mkdtempSync, readFileSync, rmSync } from 'node:fs'
-import { type AddressInfo, connect, createServer } from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { createInterface } from 'node:readline'
-import { fileURLToPath } from 'node:url'
 import { promisify } from 'node:util'
 import { Vault } from 'tallystick'
 import { aggregate } from 'tallystick/kernels'
 import { Client, type Dispatcher } from 'undici'
 import { decodeAnswers, encodeChallenges } from '../dist/stores/wire.js'
 import { alternate, figure, median, notice, progress, type Section, type Settings } from './harness.js'
+import { meter, type Server, serve } from './network.js'
+import { BIN } from './workbench.js'
 
-const BIN = fileURLToPath(new URL('../dist/cli/bin.cjs', import.meta.url))
 const MIB = 1 << 20
 const ROW_BYTES = 4 * 4080
 const TOKEN = randomBytes(32).toString('hex')
-
-interface Server {
-  readonly url: string
-  readonly pid: number
-  stop(): Promise<void>
-}
-
-async function serve(root: string): Promise<Server> {
-  const child = spawn(process.execPath, [BIN, 'serve', root, '--port', '0'], { stdio: ['ignore', 'pipe', 'inherit'] })
-  const exited = once(child, 'close')
-  const [line] = await Promise.race([once(createInterface({ input: child.stdout }), 'line'), exited])
-  if (typeof line !== 'string' || child.pid === undefined) throw new Error('The server did not start.')
-  const stop = async (): Promise<void> => {
-    child.kill('SIGKILL')
-    await exited
-  }
-  return { url: JSON.parse(line).url, pid: child.pid, stop }
-}
 
 /** Runs `work` with servers of its own in a new folder, and leaves neither behind. */
 async function withServers<T>(count: number, work: (folder: string, ...servers: Server[]) => Promise<T>): Promise<T> {
@@ -114,28 +93,6 @@ async function clients(quick: boolean): Promise<Section> {
   }
 }
 
-/** A TCP relay that counts what passes in both directions. */
-async function meter({ url }: Server): Promise<{ url: string; take(): number; close(): void }> {
-  let bytes = 0
-  const relay = createServer((near) => {
-    const far = connect(Number(new URL(url).port), '127.0.0.1')
-    near.pipe(far).pipe(near)
-    for (const socket of [near, far]) {
-      socket.setNoDelay().on('error', () => [near.destroy(), far.destroy()])
-      socket.on('data', ({ length }) => {
-        bytes += length
-      })
-    }
-  })
-  await once(relay.listen(0, '127.0.0.1'), 'listening')
-  const take = (): number => {
-    const taken = bytes
-    bytes = 0
-    return taken
-  }
-  return { url: `http://127.0.0.1:${(relay.address() as AddressInfo).port}`, take, close: () => relay.close() }
-}
-
 function* content(mebibytes: number): Generator<Uint8Array> {
   const piece = randomBytes(MIB)
   for (let i = 0; i < mebibytes; i++) yield piece
@@ -143,19 +100,19 @@ function* content(mebibytes: number): Generator<Uint8Array> {
 
 function auditBytes({ quick, wants }: Settings): Promise<Section> {
   return withServers(1, async (folder, server) => {
-    const relay = await meter(server)
+    const relay = await meter(server.url)
     const stores = [relay.url, ...['b', 'c', 'd', 'e', 'f'].map((name) => join(folder, name))]
     await (await Vault.create(join(folder, 'vault'), { stores, parity: 2 })).close()
     const using = async <T>(work: (vault: Vault) => Promise<T>): Promise<T> => {
       const vault = await Vault.open(join(folder, 'vault'))
       return work(vault).finally(() => vault.close())
     }
-    // Enough to use up a set of tokens.
-    const audits = quick ? 16 : 256
+    // Enough to use up a set of tokens, and go on with live ones.
+    const audits = quick ? 16 : 300
     const rows: string[][] = []
     const measure = async (label: string, name: string): Promise<void> => {
       const moved: number[] = []
-      for (relay.take(); moved.length < audits; moved.push(relay.take())) {
+      for (relay.take(); moved.length < audits; moved.push(relay.take().bytes)) {
         if (!(await using((vault) => vault.audit({ names: [name] }))).ok) throw new Error(`${name} failed its audit.`)
       }
       const mean = moved.reduce((sum, bytes) => sum + bytes) / audits
@@ -180,7 +137,7 @@ function auditBytes({ quick, wants }: Settings): Promise<Section> {
       title: 'Bytes that an audit moves to and from one server',
       note:
         'TCP payload in both directions, with HTTP headers and the check of the marker, for a 4+2 vault that is opened ' +
-        'anew for each audit. An audit that renews the tokens also reads the fingerprints, 0.4% of the column.',
+        'anew for each audit. When the precomputed tokens are used up, the audits go on with live ones.',
       columns: ['File', 'Median', 'Mean', 'Greatest', 'Above 16 KiB'],
       rows,
     }
