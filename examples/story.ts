@@ -1,4 +1,4 @@
-// Spreads a real file over six storage servers, damages one, names it by an audit, heals it and restores the file.
+// Spreads files over six storage servers, damages one, names it by a quick audit, heals it and restores a file.
 import { createHash, randomBytes } from 'node:crypto'
 import { createReadStream } from 'node:fs'
 import { mkdtemp, readdir, readFile, rm, stat, writeFile } from 'node:fs/promises'
@@ -11,6 +11,7 @@ import { startServer } from 'tallystick/server'
 const STORES = 6
 const VICTIM = 2
 const BLOCK_BYTES = 4096
+const NOTES = 20
 
 function size(bytes: number): string {
   return bytes < 2 ** 20 ? `${(bytes / 1024).toFixed(1)} KiB` : `${(bytes / 2 ** 20).toFixed(1)} MiB`
@@ -30,9 +31,12 @@ async function sha256(chunks: AsyncIterable<Uint8Array>): Promise<string> {
 }
 
 /** Prints an audit, and throws unless it names exactly these stores. */
-function show({ stores, bytesMoved }: AuditReport, expected: number[]): void {
+function show({ stores, files, bytesMoved, requests }: AuditReport, expected: number[]): void {
   console.log(`   ${stores.map(({ column, status }) => `${column}:${status}`).join('  ')}`)
-  console.log(`   It moved ${size(bytesMoved / stores.length)} for each store.`)
+  const [bytes, calls] = [bytesMoved / stores.length, Math.round(requests / stores.length)]
+  console.log(`   It moved ${size(bytes)} in ${calls} requests for each store, on average.`)
+  const damaged = files.filter(({ ok }) => !ok).length
+  if (damaged > 0) console.log(`   That includes tracing the damage to ${damaged} of the files.`)
   const named = stores.filter(({ status }) => status !== 'ok').map(({ column }) => column)
   if (named.join() !== expected.join()) throw new Error(`The audit named [${named}], not [${expected}].`)
 }
@@ -53,17 +57,24 @@ async function rot(store: string): Promise<number> {
 }
 
 async function story(path: string, vault: Vault, folders: string[]): Promise<void> {
-  const stored = await step('1. Put', () => vault.put('file', createReadStream(path, { highWaterMark: 2 ** 20 })))
-  console.log(`   ${size(stored.size)} is spread over ${STORES} storage servers on this machine. Any 4 restore it.`)
-  show(await step('2. Audit', () => vault.audit()), [])
+  const stored = await step('1. Put', async () => {
+    const notes = Array.from({ length: NOTES }, (_, index) => `notes/${index}`)
+    await Promise.all(notes.map((name) => vault.put(name, Buffer.from(`This is ${name}.`))))
+    return vault.put('file', createReadStream(path, { highWaterMark: 2 ** 20 }))
+  })
+  console.log(
+    `   ${size(stored.size)} and ${NOTES} small notes are spread over ${STORES} storage servers on this machine.`,
+  )
+  console.log('   Any 4 restore them.')
+  show(await step('2. Quick audit: one sample of all the files', () => vault.audit({ quick: true })), [])
 
   const flipped = await step('3. Damage', () => rot(folders[VICTIM] ?? ''))
   console.log(`   Flipped ${flipped === 1 ? 'one bit' : `${flipped} bits`} on store ${VICTIM}, which does not know.`)
-  show(await step('4. Audit', () => vault.audit()), [VICTIM])
+  show(await step('4. Quick audit', () => vault.audit({ quick: true })), [VICTIM])
 
   const { repaired } = await step('5. Repair', () => vault.repair())
   console.log(`   Rebuilt the bad blocks of store ${repaired.map(({ column }) => column)} from the others.`)
-  show(await step('6. Audit', () => vault.audit()), [])
+  show(await step('6. Plain audit: a sample of each file', () => vault.audit()), [])
 
   const [original, restored] = [
     await sha256(createReadStream(path)),

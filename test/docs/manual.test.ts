@@ -74,9 +74,11 @@ describe.each(PAGES)('%s', (page) => {
   })
 })
 
-test('the story of `npm start` names the damaged store and restores the file', async () => {
+test('the story of `npm start` names the damaged store by a quick audit, and restores the file', async () => {
   const args = [join(ROOT, 'node_modules/tsx/dist/cli.mjs'), join(ROOT, 'examples/story.ts'), 'file']
   const { stdout } = await runAsUser(process.execPath, args, { file: seeded('story').bytes(3_000_000) })
-  expect(stdout).toContain('0:ok  1:ok  2:corrupt  3:ok')
+  expect(stdout).toMatch(/Quick audit.*\n +0:ok {2}1:ok {2}2:corrupt {2}3:ok/)
+  // The file is so small that the sample holds every row, so it meets the damage in all the notes too.
+  expect(stdout).toContain('tracing the damage to 21 of the files')
   expect(stdout).toMatch(/original (\w{64})\s+restored \1/)
 })
