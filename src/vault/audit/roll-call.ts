@@ -19,7 +19,7 @@ export interface Absentee {
   readonly bytes: number | undefined
 }
 
-async function callStore(inspection: Inspection, column: Column, { listings }: Stretch): Promise<Absentee[]> {
+async function callStore(inspection: Inspection, column: Column, { listings, singles }: Stretch): Promise<Absentee[]> {
   const { signal } = inspection
   const absentees: Absentee[] = []
   const compare = (object: Expected, bytes: number | undefined): void => {
@@ -29,18 +29,20 @@ async function callStore(inspection: Inspection, column: Column, { listings }: S
   let listed = 0
   await forEachAhead(listings, 4, async ([prefix, expected]) => {
     const sizes = new Map<string, number>()
-    if (listed <= MAX_LISTED) {
+    let whole = listed < MAX_LISTED
+    if (whole) {
       for await (const { name, bytes } of column.store.list(prefix, { signal })) {
         sizes.set(name, bytes)
-        if (++listed > MAX_LISTED) break
+        whole = ++listed <= MAX_LISTED
+        if (!whole) break
       }
     }
     for (const object of expected) {
-      if (sizes.has(object.name) || listed <= MAX_LISTED) compare(object, sizes.get(object.name))
+      if (whole || sizes.has(object.name)) compare(object, sizes.get(object.name))
       else unreached.push(object)
     }
   })
-  await forEachAhead(pickSome(unreached, MAX_ASKED), 8, async (object) =>
+  await forEachAhead([...singles, ...pickSome(unreached, MAX_ASKED)], 8, async (object) =>
     compare(object, await column.store.read(object.name, 0, new Uint8Array(), { signal })),
   )
   return absentees

@@ -4,12 +4,14 @@ import { at } from '../../common/check.js'
 
 /** The most objects in a stretch. */
 export const STRETCH_OBJECTS = 2000
-/** A selection whose objects have up to this many ids is listed id by id, wherever those lie among the rest. */
+/** The most ids in a stretch that is listed id by id. */
 const MAX_OWN_LISTINGS = 32
 
 export interface Stretch {
   /** The objects to expect, under the prefixes to list. */
   readonly listings: ReadonlyMap<string, readonly Expected[]>
+  /** Objects to ask for by name. A listing of segment 1 would also show segments 10, 100 and so on, of later stretches. */
+  readonly singles: readonly Expected[]
   /** Where the next stretch begins. After the last, that is the empty name. */
   readonly next: string
 }
@@ -30,45 +32,69 @@ function idOf(name: string): string {
   return name.slice(0, name.indexOf('-'))
 }
 
-/** Takes a stretch from the start of `objects`. `before` is the name before them, and no prefix is shorter than `floor`. */
-function takeStretch(before: string, objects: readonly Expected[], floor: (name: string) => string): Stretch {
+/** How many of `objects` make a stretch. It ends where two neighbours have least in common. */
+function stretchLength(objects: readonly Expected[]): number {
+  if (objects.length <= STRETCH_OBJECTS) return objects.length
   const sharedAt = (index: number): number => sharedLength(at(objects, index - 1).name, at(objects, index).name)
-  let end = Math.min(objects.length, STRETCH_OBJECTS)
-  if (end < objects.length) {
-    for (let index = end; index >= STRETCH_OBJECTS / 2; index--) if (sharedAt(index) < sharedAt(end)) end = index
-  }
+  let end = STRETCH_OBJECTS
+  for (let index = end; index >= STRETCH_OBJECTS / 2; index--) if (sharedAt(index) < sharedAt(end)) end = index
+  return end
+}
+
+/** The first `end` of `objects`. `before` is the name before them, and no prefix is shorter than `floor`. */
+function takeStretch(
+  before: string,
+  objects: readonly Expected[],
+  end: number,
+  floor: (name: string) => string,
+): Stretch {
   const next = objects[end]?.name ?? ''
   const listings = new Map<string, Expected[]>()
+  const singles: Expected[] = []
   for (const object of objects.slice(0, end)) {
     const { name } = object
-    const prefix = name.slice(
-      0,
-      Math.max(floor(name).length, 1 + sharedLength(name, before), 1 + sharedLength(name, next)),
-    )
-    if (!listings.get(prefix)?.push(object)) listings.set(prefix, [object])
+    const length = Math.max(floor(name).length, 1 + sharedLength(name, before), 1 + sharedLength(name, next))
+    const prefix = name.slice(0, length)
+    if (next.startsWith(name)) singles.push(object)
+    else if (!listings.get(prefix)?.push(object)) listings.set(prefix, [object])
   }
-  return { listings, next }
+  return { listings, singles, next }
+}
+
+async function stretchOfVault(census: Census, from: string): Promise<Stretch> {
+  const { before, objects } = await census.objectsFrom(from, STRETCH_OBJECTS + 1)
+  if (objects.length === 0 && from !== '') return stretchOfVault(census, '')
+  return takeStretch(before, objects, stretchLength(objects), folderOf)
+}
+
+/** A stretch that lists each id by itself, and so passes over the objects of other files that lie between. */
+function stretchOfIds(before: string, objects: readonly Expected[]): Stretch {
+  const ids = new Set<string>()
+  const tooMany = objects.findIndex(({ name }) => ids.add(idOf(name)).size > MAX_OWN_LISTINGS)
+  return takeStretch(before, objects, stretchLength(tooMany < 0 ? objects : objects.slice(0, tooMany)), idOf)
+}
+
+function narrowed({ listings, singles, next }: Stretch, files: ReadonlySet<string>): Stretch {
+  const own = (objects: readonly Expected[]): Expected[] => objects.filter(({ file }) => files.has(file))
+  const kept = [...listings].map(([prefix, all]) => [prefix, own(all)] as const).filter(([, some]) => some.length > 0)
+  return { listings: new Map(kept), singles: own(singles), next }
+}
+
+function objectsIn({ listings, singles }: Stretch): number {
+  return [...listings.values()].flat().length + singles.length
 }
 
 /** The stretch of the objects of some files, or of all, that begins at the name `from`. */
 export async function stretchFrom(census: Census, from: string, files?: readonly string[]): Promise<Stretch> {
-  const selected = files && (await census.objectsOf(files))
-  if (!selected) {
-    const { before, objects } = await census.objectsFrom(from, STRETCH_OBJECTS + 1)
-    if (objects.length === 0 && from !== '') return stretchFrom(census, '')
-    return takeStretch(before, objects, folderOf)
-  }
+  if (!files) return stretchOfVault(census, from)
+  const selected = await census.objectsOf(files)
   const first = Math.max(
     0,
     selected.findIndex(({ name }) => name >= from),
   )
-  const rest = selected.slice(first)
-  if (new Set(selected.map(({ name }) => idOf(name))).size <= MAX_OWN_LISTINGS) {
-    return takeStretch(selected[first - 1]?.name ?? '', rest, idOf)
-  }
-  const { before, objects } = await census.objectsFrom(first === 0 ? '' : at(rest, 0).name, STRETCH_OBJECTS + 1)
-  const { listings, next } = takeStretch(before, objects, folderOf)
-  const wanted = new Set(files)
-  const own = [...listings].map(([prefix, all]) => [prefix, all.filter(({ file }) => wanted.has(file))] as const)
-  return { listings: new Map(own.filter(([, some]) => some.length > 0)), next }
+  const byId = stretchOfIds(selected[first - 1]?.name ?? '', selected.slice(first))
+  if (byId.next === '') return byId
+  // Where the selection is a good part of the vault, listing everything reaches more of it.
+  const wide = narrowed(await stretchOfVault(census, first === 0 ? '' : at(selected, first).name), new Set(files))
+  return objectsIn(wide) > objectsIn(byId) ? wide : byId
 }
