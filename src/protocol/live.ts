@@ -4,6 +4,11 @@
 // a challenge with μ = Σ α^q · block_q and σ = Σ α^q · σ_q. Taking the pads away from σ leaves the fingerprint that μ
 // must have, which is what a precomputed token is. A store that changes μ cannot make σ fit, since it does not know the
 // fingerprint key.
+//
+// The exception is a block's first element, whose weight in a fingerprint is K^0 = 1: a store can add the same value to
+// it and to σ. The code guards that element instead. Up to k such answers cannot form a codeword with the others, and
+// more can only by a guess at the secret points, or if all n stores add the same value. The caller settles a dispute
+// with fingerprints that it has authenticated.
 import { at } from '../common/check.js'
 import { gfMulAdd } from '../kernels/index.js'
 import { BLOCK_BYTES, ELEMENT_BYTES, sumPadsAsync } from '../kernels/tokens.js'
@@ -16,6 +21,11 @@ import { type Judgement, judgeBy } from './verify.js'
 export interface LiveSample extends Mask {
   readonly segment: number
   readonly block: number
+}
+
+export interface LiveJudgement extends Judgement {
+  /** Whether the answers that match their tokens fit no one codeword, so that some of them are wrong all the same. */
+  readonly disputed: boolean
 }
 
 const NO_TOKEN = new Uint8Array()
@@ -32,13 +42,30 @@ async function aggregatePads(
   return split(sum.output, ELEMENT_BYTES)
 }
 
+/** Whether the responses of the columns that are not faulty belong to one codeword. Any m responses do. */
+function agree(
+  scheme: Scheme,
+  responses: readonly (Uint8Array | undefined)[],
+  masks: readonly Uint8Array[],
+  faulty: readonly number[],
+): boolean {
+  if (faulty.length >= scheme.parityShards) return true
+  const blocks = responses.map((response, column) => {
+    const block = Uint8Array.from(response ?? NO_MASK)
+    gfMulAdd(1, masks[column - scheme.dataShards] ?? NO_MASK, block)
+    return block
+  })
+  scheme.code.reconstruct(blocks, faulty)
+  return scheme.code.verify(blocks)
+}
+
 /** Judges each column's answer, μ and then σ. A column without an answer is among the faulty. */
 export async function judgeLive(
   scheme: Scheme,
   alpha: Uint8Array,
   samples: readonly LiveSample[],
   answers: readonly (Uint8Array | undefined)[],
-): Promise<Judgement> {
+): Promise<LiveJudgement> {
   const answered = [...answers.keys()].filter((column) => answers[column])
   const blinded = answered.filter((column) => column >= scheme.dataShards)
   const [pads, masks] = await Promise.all([
@@ -53,5 +80,6 @@ export async function judgeLive(
   })
   const responses = answers.map((answer) => answer?.subarray(0, BLOCK_BYTES))
   const parityMasks = answers.map((_, column) => masks[blinded.indexOf(column)] ?? NO_MASK).slice(scheme.dataShards)
-  return judgeBy(scheme, tokens, responses, parityMasks)
+  const judgement = judgeBy(scheme, tokens, responses, parityMasks)
+  return { ...judgement, disputed: !judgement.consistent && !agree(scheme, responses, parityMasks, judgement.faulty) }
 }

@@ -8,30 +8,17 @@ import type { SampledObject, StoreChallenge } from '../../stores/store.js'
 import { objectBytes, segmentName } from '../../stores/vault-objects.js'
 import type { Column } from '../columns/survey.js'
 import { codingOf } from '../format/coding.js'
-import type { Segment } from '../format/geometry.js'
 import type { Secrets } from '../format/keys.js'
 import { ask, type Reply } from './ask.js'
 import type { Inspection } from './inspection.js'
+import type { Probe } from './probe.js'
+import { pickSome } from './sample.js'
+import { checkAnswerByTrailers, checkTrailer } from './trailer-check.js'
 
 /** The rows and records that share one answer, about. It is what a server takes in one request. */
 const MAX_WEIGHT = 3500
 /** A wrong sum is cut in this many. Four takes as many answers as two, in half the round trips. */
 const PARTS = 4
-
-/** Some rows of a segment, counted from its first. */
-export interface SampledRows {
-  readonly segment: Segment
-  readonly blocks: readonly number[]
-}
-
-/** The smallest part of a sample that damage is traced to. */
-export interface Probe {
-  readonly rows: readonly SampledRows[]
-  /** Objects that a store must have, at their sizes. */
-  readonly records: readonly SampledObject[]
-  /** Told of each store that failed for it, and whether the wrong answers formed a codeword. */
-  blame(report: StoreReport | undefined, collusion: boolean): void
-}
 
 /** One challenge over some probes, with a fresh α. */
 interface Question {
@@ -45,6 +32,13 @@ interface Wrong {
   readonly probes: readonly Probe[]
   readonly report: StoreReport | undefined
   readonly collusion: boolean
+}
+
+interface Verdict {
+  /** By column, for the stores that were asked. */
+  readonly wrong: ReadonlyMap<number, Wrong>
+  /** Whether the answers that passed contradict one another, so that one of them is wrong all the same. */
+  readonly disputed: boolean
 }
 
 function questionOf({ keys }: Secrets, probes: readonly Probe[]): Question {
@@ -84,18 +78,20 @@ function cut(probes: readonly Probe[], parts: number): Probe[][] {
   )
 }
 
-/** For each question, the columns that were asked and got it wrong. */
 async function judgeAll(
   { context }: Inspection,
   questions: readonly Question[],
   replies: readonly (Reply | undefined)[],
-): Promise<Map<number, Wrong>[]> {
+): Promise<Verdict[]> {
   const { scheme } = codingOf(context)
-  const judge = async ([index, { probes, challenge, samples }]: [number, Question]): Promise<Map<number, Wrong>> => {
+  const judge = async ([index, { probes, challenge, samples }]: [number, Question]): Promise<Verdict> => {
     const sums = replies.map((reply) => reply?.sum(index))
-    const { consistent: collusion, faulty } = await judgeLive(scheme, challenge.alpha, samples, sums)
+    const { consistent, faulty, disputed } = await judgeLive(scheme, challenge.alpha, samples, sums)
+    // Right blocks with damaged fingerprints form a codeword too. A wrong codeword differs in more than k columns.
+    const collusion = consistent && faulty.length > context.geometry.parityColumns
     const asked = faulty.filter((column) => replies[column])
-    return new Map(asked.map((column) => [column, { probes, collusion, report: replies[column]?.fault(index) }]))
+    const wrong = new Map(asked.map((column) => [column, { probes, collusion, report: replies[column]?.fault(index) }]))
+    return { wrong, disputed }
   }
   return collect(mapAhead(questions.entries(), 2, judge))
 }
@@ -130,7 +126,7 @@ async function trace(
   const replies = inspection.columns.map((each) => (each === column ? reply : undefined))
   const verdicts = await judgeAll(inspection, questions, replies)
   const narrowed = open.flatMap((whole, index) => {
-    const failed = verdicts.splice(0, at(parts, index).length).flatMap((verdict) => verdict.get(column.column) ?? [])
+    const failed = verdicts.splice(0, at(parts, index).length).flatMap(({ wrong }) => wrong.get(column.column) ?? [])
     const damaged = failed.filter(({ report }) => report && isDamaged(report))
     // The wrong answer stands even if the store now answers rightly, or not at all. Every part is then under suspicion.
     if (damaged.length === 0) blame(whole)
@@ -147,10 +143,18 @@ export async function liveCheck(inspection: Inspection, probes: readonly Probe[]
   const challenges = questions.map(({ challenge }) => challenge)
   const replies = await Promise.all(columns.map((column) => ask(inspection, column, challenges, true)))
   const verdicts = await judgeAll(inspection, questions, replies)
-  await Promise.all(
-    columns.map((column, index) => {
-      const wrong = verdicts.flatMap((verdict) => verdict.get(index) ?? [])
-      return trace(inspection, column, wrong, at(replies, index).remotely)
-    }),
-  )
+  // Stores that all change their first elements alike raise no dispute. Only a trailer shows that, so one is always read.
+  const spots = pickSome(probes, 1).flatMap((probe) => pickSome(probe.rows, 1).map((rows) => ({ probe, rows })))
+  const follow = async (column: Column, index: number): Promise<void> => {
+    const reply = at(replies, index)
+    const wrong = verdicts.flatMap((verdict) => verdict.wrong.get(index) ?? [])
+    await trace(inspection, column, wrong, reply.remotely)
+    for (const [number, { probes, challenge }] of questions.entries()) {
+      const [verdict, answer] = [at(verdicts, number), reply.sum(number)]
+      if (!answer || !verdict.disputed || verdict.wrong.has(index)) continue
+      await checkAnswerByTrailers(inspection, column, probes, challenge.alpha, answer)
+    }
+    if (wrong.length === 0) for (const { probe, rows } of spots) await checkTrailer(inspection, column, probe, rows)
+  }
+  await Promise.all(columns.map(follow))
 }

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import { segmentName } from '../../stores/vault-objects.js'
 import type { Piece } from '../format/extents.js'
-import type { SampledRows } from './live-check.js'
+import type { SampledRows } from './probe.js'
 
 /** The rows in a sample. It then meets damage to 1% of the rows more than 99% of the time. */
 export const SAMPLE_ROWS = 500

@@ -19,7 +19,8 @@ import { manifestName, pageName } from '../format/object-names.js'
 import { pageLoader, type Records, revisionOf } from '../records/revisions.js'
 import { ask } from './ask.js'
 import type { Inspection } from './inspection.js'
-import { liveCheck, type Probe } from './live-check.js'
+import { liveCheck } from './live-check.js'
+import type { Probe } from './probe.js'
 import { drawRanks, pickSome, rowsAt } from './sample.js'
 
 const PAGES_PER_ROUND = 8

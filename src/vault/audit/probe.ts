@@ -1,0 +1,18 @@
+import type { StoreReport } from '../../stores/faults.js'
+import type { SampledObject } from '../../stores/store.js'
+import type { Segment } from '../format/geometry.js'
+
+/** Some rows of a segment, counted from its first. */
+export interface SampledRows {
+  readonly segment: Segment
+  readonly blocks: readonly number[]
+}
+
+/** The smallest part of a sample that damage is traced to. */
+export interface Probe {
+  readonly rows: readonly SampledRows[]
+  /** Objects that a store must have, at their sizes. */
+  readonly records: readonly SampledObject[]
+  /** Told of each store that failed for it, and whether the wrong answers formed a codeword. */
+  blame(report: StoreReport | undefined, collusion: boolean): void
+}
