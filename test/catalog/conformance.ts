@@ -227,6 +227,46 @@ export function describeCatalog(kind, locate, dispose = async () => {}) {
       expect((await two.file('d')).findings).toEqual([{ column: 11, status: 'missing' }])
     })
 
+    test('the census counts a file once for each change, and gives its rows and objects', async () => {
+      const { one, two } = await connect()
+      const [a, b, c] = ['000a', '000b', 'fffc']
+      const counted = []
+      const count = async ({ id, version }) => {
+        counted.push(id)
+        return { rows: 2 * version, objects: [{ name: `x/${id}-${version}`, bytes: 2 ** 33 }] }
+      }
+      for (const id of [a, b, c]) await commit(one, id)
+      await one.census.refresh(count)
+      await two.census.refresh(count)
+      await commit(one, b)
+      await two.census.refresh(count)
+      expect(counted).toEqual([a, b, c, b])
+
+      const every = (rows) => [...Array(rows).keys()]
+      const ranksIn = ({ drawn }) => drawn.map(({ file, rank }) => `${file.at(-1)}${rank}`).sort()
+      expect(ranksIn(await one.census.draw(undefined, every)).join(' ')).toBe('a0 a1 b0 b1 b2 b3 c0 c1')
+      expect(ranksIn(await one.census.draw([c, a], every)).join(' ')).toBe('a0 a1 c0 c1')
+      expect(await one.census.draw(undefined, () => [7])).toEqual({ rows: 8, drawn: [{ file: c, rank: 1 }] })
+      expect(await one.census.objectsFrom(`x/${b}`, 1)).toEqual({
+        before: `x/${a}-1`,
+        objects: [{ name: `x/${b}-2`, bytes: 2 ** 33, file: b }],
+      })
+      expect((await one.census.objectsOf([c, b])).map(({ name }) => name)).toEqual([`x/${b}-2`, `x/${c}-1`])
+    })
+
+    test('keeps bookmarks, and gives a job to one watcher at a time', async () => {
+      const { one, two } = await connect()
+      expect(await one.bookmarks.read('a')).toBeUndefined()
+      await Promise.all([one.bookmarks.write('a', 'first'), two.bookmarks.write('b', '')])
+      await two.bookmarks.write('a', 'second')
+      expect([await one.bookmarks.read('a'), await one.bookmarks.read('b')]).toEqual(['second', ''])
+      expect(Math.abs((await one.bookmarks.now()) - Date.now())).toBeLessThan(3_600_000)
+      const claims = await Promise.all([one.leases.claimJob('first', 'job'), two.leases.claimJob('second', 'job')])
+      expect(claims.toSorted()).toEqual([false, true])
+      await one.leases.release(claims[0] ? 'first' : 'second')
+      expect(await two.leases.claimJob('third', 'job')).toBe(true)
+    })
+
     test("keeps each store's record", async () => {
       const { one, two } = await connect()
       for (const ok of [true, false, true]) await one.health.recordStores([{ location: 'x', ok }])

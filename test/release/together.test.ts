@@ -1,6 +1,6 @@
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
-import { readFileSync, writeFileSync } from 'node:fs'
+import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { createInterface } from 'node:readline'
 import { describe, expect, onTestFinished, test } from 'vitest'
@@ -35,6 +35,25 @@ describe.skipIf(!RELEASED)('beside the built release', () => {
     holds('copy', data)
   })
 
+  test('quick audits follow the changes that it makes to the catalog between them', () => {
+    const { cwd, run } = workshop()
+    const segments = join(cwd, 'b', 'segments')
+    run(RELEASED, 'init a b c', 'put data', 'put data gone')
+    run(TODAY, 'audit --quick', 'watch --quick --once')
+    run(RELEASED, 'cut data 0 50000', 'rm gone', 'gc', 'audit')
+    run(TODAY, 'audit --quick')
+    const known = readdirSync(segments, { recursive: true })
+    run(RELEASED, 'put data late')
+    const added = readdirSync(segments, { recursive: true }).filter(
+      (name) => name.endsWith('-0') && !known.includes(name),
+    )
+    rmSync(join(segments, added[0]))
+    const { status, stdout } = command(TODAY, cwd, 'audit --quick --json')
+    expect([status, JSON.parse(stdout).files]).toMatchObject([3, [{ name: 'late', faults: [{ column: 1 }] }]])
+    run(RELEASED, 'repair')
+    run(TODAY, 'audit --quick')
+  })
+
   test.each([
     ["its client works with today's server", RELEASED, TODAY],
     ["today's client works with its server", TODAY, RELEASED],
@@ -50,6 +69,7 @@ describe.skipIf(!RELEASED)('beside the built release', () => {
       'put data --public',
       'audit',
       'audit --full',
+      ...(client === TODAY ? ['audit --quick'] : []),
       'ticket data t',
       'verify t',
       'get data out',

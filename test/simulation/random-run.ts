@@ -29,6 +29,7 @@ const WEIGHTS = {
   readRange: 6,
   fault: 10,
   audit: 7,
+  quickAudit: 5,
   repair: 3,
   gc: 8,
   heal: 5,
@@ -150,6 +151,11 @@ export class RandomRun extends Simulation {
     const options = this.random.pick([{}, { rounds: 7 }, { full: true }])
     const report = await this.#maintain(() => this.vault.audit(options))
     expect(report?.files.flatMap(({ lost }) => lost) ?? []).toEqual([])
+  }
+
+  async quickAudit() {
+    const names = this.random.pick([undefined, undefined, [...this.files.keys()].slice(0, 1)])
+    await this.#maintain(() => this.vault.audit({ quick: true, names }))
   }
 
   async repair() {
@@ -292,6 +298,7 @@ export class RandomRun extends Simulation {
       }),
       ...NAMES.map((name) => repeat(() => read(name))),
       ...[() => vault.gc(), () => vault.gc(), () => vault.audit(), () => vault.repair()].map(check).map(repeat),
+      repeat(check(() => vault.audit({ quick: true }))),
     ])
     for (const { status, reason } of results) if (status === 'rejected') throw reason
     await this.verify()

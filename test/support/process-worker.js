@@ -37,9 +37,9 @@ async function read() {
   }
 }
 
-async function check() {
+async function check(options) {
   assert.deepEqual(
-    (await vault.audit({ rounds: 2 })).stores.filter(({ status }) => status !== 'ok'),
+    (await vault.audit(options)).stores.filter(({ status }) => status !== 'ok'),
     [],
   )
 }
@@ -48,7 +48,8 @@ process.send('ready')
 await once(process, 'message')
 let freed = 0
 for (let round = 0; round < rounds; round++) {
-  const [gc] = await Promise.all([(round + id) % 2 === 0 ? vault.gc() : undefined, write(round), read(), check()])
+  const checks = [check({ rounds: 2 }), check({ quick: true })]
+  const [gc] = await Promise.all([(round + id) % 2 === 0 ? vault.gc() : undefined, write(round), read(), ...checks])
   if (gc) assert.deepEqual([gc.ok, gc.skipped], [true, []])
   freed += gc?.objectsRemoved ?? 0
 }
