@@ -2,6 +2,7 @@ import './hooks.js'
 import { expect } from 'vitest'
 import { verifyTickets } from '../../src/index.js'
 import { isDamaged } from '../../src/stores/faults.js'
+import { EARLIER_DAMAGE } from '../../src/vault/records/findings.js'
 import { expectBytes } from '../support/vault.js'
 import { change, position, randomChange } from './changes.js'
 import { addDisk, disks } from './disks.js'
@@ -56,6 +57,8 @@ export class RandomRun extends Simulation {
   #backup
   /** Set while a change may be in the catalog alone, so that losing the machine could rightly undo it. */
   #unpublished = false
+  /** Set while a restored catalog may remember damage that has been healed since its backup. */
+  #oldFindings = false
 
   constructor(seed) {
     super(seed, SHAPES[seed % SHAPES.length])
@@ -155,7 +158,14 @@ export class RandomRun extends Simulation {
 
   async quickAudit() {
     const names = this.random.pick([undefined, undefined, [...this.files.keys()].slice(0, 1)])
-    await this.#maintain(() => this.vault.audit({ quick: true, names }))
+    await this.#maintain(() => this.#auditQuickly(names))
+  }
+
+  /** A quick audit repeats what the catalog remembers, since only reading a whole file shows that damage is gone. */
+  async #auditQuickly(names?: string[]) {
+    const { stores, files } = await this.vault.audit({ quick: true, names })
+    const news = (reports) => reports.filter(({ detail }) => !this.#oldFindings || detail !== EARLIER_DAMAGE)
+    return { stores: news(stores), files: files.map(({ faults }) => ({ faults: news(faults) })) }
   }
 
   async repair() {
@@ -185,6 +195,7 @@ export class RandomRun extends Simulation {
 
   async heal() {
     await super.heal()
+    this.#oldFindings = false
     this.#unpublished = false
     for (const store of this.stores) this.#past.set(store, [...(this.#past.get(store) ?? []), disks.get(store).copy()])
     if (this.random.int(2) === 0) await this.expectTidyAfterGc()
@@ -233,6 +244,7 @@ export class RandomRun extends Simulation {
     const image = this.image()
     const rest = [...image.folder].filter(([name]) => !name.startsWith('catalog'))
     await this.boot({ ...image, folder: new Map([...rest, ...this.#backup]) })
+    this.#oldFindings = true
     await this.open()
     await this.vault.gc().catch((error) => error.code === 'CATALOG_STALE' || this.expectExcused(error))
     await this.recover()
@@ -298,7 +310,7 @@ export class RandomRun extends Simulation {
       }),
       ...NAMES.map((name) => repeat(() => read(name))),
       ...[() => vault.gc(), () => vault.gc(), () => vault.audit(), () => vault.repair()].map(check).map(repeat),
-      repeat(check(() => vault.audit({ quick: true }))),
+      repeat(check(() => this.#auditQuickly())),
     ])
     for (const { status, reason } of results) if (status === 'rejected') throw reason
     await this.verify()
