@@ -1,10 +1,17 @@
 import { TallystickError } from '../common/errors.js'
 import { Bookmarks } from './bookmarks.js'
 import { Census } from './census.js'
-import { type Driver, WAY_OUT } from './driver.js'
+import { Database } from './database.js'
+import { catalogDamaged } from './driver.js'
+import type { EntryRecord, Named, NameState } from './entries.js'
+import { readNames } from './entries.js'
 import { Health } from './health.js'
 import { History } from './history.js'
 import { Leases } from './leases.js'
+import type { OwnHead } from './listing.js'
+import { listHeads } from './listing.js'
+import { after, rangeOf } from './names.js'
+import { Packs } from './packs.js'
 import {
   type FileRecord,
   type FileRow,
@@ -15,6 +22,7 @@ import {
   splitColumns,
   toFile,
 } from './records.js'
+import type { CatalogFormat } from './schema.js'
 import { checkTables, createTables } from './schema.js'
 import { SqliteDriver } from './sqlite.js'
 import { Tokens } from './tokens.js'
@@ -45,9 +53,10 @@ export class Catalog {
   readonly unexplained: Unexplained
   readonly census: Census
   readonly bookmarks: Bookmarks
-  readonly driver: Driver
+  readonly packs: Packs
+  readonly driver: Database
 
-  private constructor(driver: Driver) {
+  private constructor(driver: Database) {
     this.driver = driver
     this.leases = new Leases(driver)
     this.history = new History(driver, this.leases)
@@ -56,6 +65,7 @@ export class Catalog {
     this.unexplained = new Unexplained(driver)
     this.census = new Census(driver)
     this.bookmarks = new Bookmarks(driver)
+    this.packs = new Packs(driver)
   }
 
   static async open({ location, vaultId, identity, create = false }: CatalogOptions): Promise<Catalog> {
@@ -64,12 +74,15 @@ export class Catalog {
       : new SqliteDriver(location, create)
     try {
       if (create) await createTables(driver, identity)
-      await checkTables(driver, identity, !create)
-      return new Catalog(driver)
+      return new Catalog(new Database(driver, await checkTables(driver, identity, !create)))
     } catch (error) {
       await driver.close()
       throw error
     }
+  }
+
+  get format(): CatalogFormat {
+    return this.driver.format
   }
 
   close(): Promise<void> {
@@ -78,8 +91,7 @@ export class Catalog {
 
   /** The error for a record that is not what the vault wrote. */
   damaged(problem: string, cause?: unknown): TallystickError {
-    const message = `The catalog ${this.driver.label} is damaged: ${problem}. ${WAY_OUT}`
-    return new TallystickError('CATALOG_DAMAGED', message, { cause })
+    return catalogDamaged(this.driver, problem, cause)
   }
 
   async markReady(): Promise<void> {
@@ -94,45 +106,33 @@ export class Catalog {
     return this.driver.transaction('read', (sql) => readFileStates(sql, ids))
   }
 
-  /** The live files whose names begin with `prefix`, in the order of their UTF-8 bytes. */
+  /** All that is recorded of some files, in packs or not. */
+  named(files: readonly Named[]): Promise<NameState[]> {
+    return this.driver.transaction('read', (sql) => readNames(sql, files, this.format === 2))
+  }
+
+  /** The live files with rows of their own whose names begin with `prefix`, in the order of their UTF-8 bytes. */
   async *list(prefix: string): AsyncGenerator<FileRecord> {
-    for await (const rows of this.#named<FileRow>('SELECT * FROM files', prefix)) yield* rows.map(toFile)
-  }
-
-  /** As `list`, with the manifest of each file's newest version, unless the catalog has lost it. */
-  async *listWithManifests(
-    prefix: string,
-  ): AsyncGenerator<[FileRecord, { generation: number; manifest: Uint8Array | null }]> {
-    const select = `SELECT files.*, head.generation, head.manifest FROM files LEFT JOIN revisions head
-      ON head.file = files.id AND head.stamp = files.stamp AND head.generation =
-        (SELECT MAX(generation) FROM revisions WHERE file = files.id AND stamp = files.stamp AND expired = 0)`
-    for await (const rows of this.#named<FileRow & { generation: number; manifest: Uint8Array | null }>(
-      select,
-      prefix,
-    )) {
-      for (const row of rows) yield [toFile(row), row]
-    }
-  }
-
-  /** Batches of the rows of `select` whose names begin with `prefix`, in order. */
-  async *#named<Row extends FileRow>(select: string, prefix: string): AsyncGenerator<readonly Row[]> {
-    // No UTF-8 text holds the byte 0xff.
-    const end = Buffer.concat([Buffer.from(prefix), Uint8Array.of(0xff)])
-    for (let from = Buffer.from(prefix); ; ) {
-      const rows = await this.driver.transaction('read', (sql) =>
-        sql<Row>(`${select} WHERE name >= ? AND name < ? ORDER BY name LIMIT ${BATCH}`, from, end),
-      )
-      yield rows
+    const [first, end] = rangeOf(prefix)
+    const select = `SELECT * FROM files WHERE name >= ? AND name < ? ORDER BY name LIMIT ${BATCH}`
+    for (let from = first; ; ) {
+      const rows = await this.driver.transaction('read', (sql) => sql<FileRow>(select, from, end))
+      yield* rows.map(toFile)
       const last = rows.at(-1)?.name
       if (!last || rows.length < BATCH) return
-      from = Buffer.concat([last, Uint8Array.of(0)])
+      from = after(last)
     }
+  }
+
+  /** As `list`, in pages, for all files, and with each one's newest version. */
+  heads(prefix: string): AsyncGenerator<(OwnHead | EntryRecord)[]> {
+    return listHeads(this.driver, prefix)
   }
 
   /** Every file that ever existed, removed ones too, with the revisions that it retains. */
   async *states(): AsyncGenerator<FileState> {
-    for (let after: string | undefined = ''; after !== undefined; ) {
-      const from: string = after
+    for (let last: string | undefined = ''; last !== undefined; ) {
+      const from: string = last
       const states: FileState[] = await this.driver.transaction('read', async (sql) => {
         const ids = await sql<{ id: string }>(`SELECT id FROM files WHERE id > ? ORDER BY id LIMIT ${BATCH}`, from)
         const found = await readFileStates(
@@ -143,7 +143,7 @@ export class Catalog {
         return found
       })
       yield* states
-      after = states.at(-1)?.id
+      last = states.at(-1)?.id
     }
   }
 

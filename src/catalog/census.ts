@@ -105,8 +105,12 @@ export class Census {
     }
   }
 
-  /** Draws from the live rows of some files, or of all. */
-  draw(files: readonly string[] | undefined, choose: ChooseRanks): Promise<Draw> {
+  /** Draws from the live rows of some files, or of all. `partly` has the rows to count of those that are only partly meant. */
+  draw(
+    files: readonly string[] | undefined,
+    choose: ChooseRanks,
+    partly?: ReadonlyMap<string, { readonly length: number }>,
+  ): Promise<Draw> {
     return this.#driver.transaction('read', async (sql) => {
       if (files) {
         const counts = await overSet<{ file: string; live: number }>(
@@ -114,6 +118,7 @@ export class Census {
           'SELECT file, live FROM counted WHERE file IN (SET)',
           files,
         )
+        for (const count of counts) count.live = partly?.get(count.file)?.length ?? count.live
         return { rows: totalOf(counts), drawn: drawFrom(counts, choose(totalOf(counts))) }
       }
       const buckets = await sql<{ bucket: number; live: number }>(

@@ -1,3 +1,4 @@
+import { TallystickError } from '../common/errors.js'
 export type Value = string | number | Uint8Array | null
 
 /** Runs one statement, whose parameters are written `?`. */
@@ -19,6 +20,10 @@ export interface Driver {
   readonly now: string
   /** A query that takes a table's name, and gives a row if the catalog has that table. */
   readonly findTable: string
+  /** What follows the columns of a table that is best kept in the order of its key. */
+  readonly clustered: string
+  /** A condition that cannot be evaluated, and whose error quotes `message`. */
+  refusal(message: string): string
   transaction<T>(mode: Mode, work: (sql: Sql) => Promise<T>): Promise<T>
   /** Throws if new data would use up the space that reads, removals and gc need. */
   requireRoom?(): void
@@ -28,3 +33,8 @@ export interface Driver {
 }
 
 export const WAY_OUT = 'The stores are untouched: rebuild it with "tallystick recover --key KEY STORE...".'
+
+/** The error for a record that is not what the vault wrote. */
+export function catalogDamaged({ label }: Driver, problem: string, cause?: unknown): TallystickError {
+  return new TallystickError('CATALOG_DAMAGED', `The catalog ${label} is damaged: ${problem}. ${WAY_OUT}`, { cause })
+}

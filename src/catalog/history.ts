@@ -1,30 +1,34 @@
-import { TallystickError } from '../common/errors.js'
-import type { Driver, Sql } from './driver.js'
+import { at } from '../common/check.js'
+import type { Committed } from './commits.js'
+import { record, stalled, wasReplaced } from './commits.js'
+import type { Database } from './database.js'
+import type { Sql } from './driver.js'
+import { catalogDamaged } from './driver.js'
+import type { Named, PackedRows } from './entries.js'
+import { deleteRows, insertRows, readNames } from './entries.js'
 import { holds, type Leases } from './leases.js'
 import {
   BY_KEY,
-  type FileHead,
+  isPack,
   joinColumns,
   keyOf,
-  type PageRecord,
   type RevisionKey,
   type RevisionRecord,
   type RevisionRow,
   splitColumns,
   toRevision,
 } from './records.js'
+import { overSet } from './sets.js'
 import { deleteTokens, insertTokens, readTokens, type TokenRecord } from './tokens.js'
 
-export interface Commit {
+export interface Commit extends Committed {
   readonly lease: string
   /** The file's serial when the writer read it; 0 for a new file. */
   readonly serial: number
-  readonly head: FileHead
   /** Versions below this one expire. */
   readonly oldest: number
-  /** A new version, or new generations of retained ones. */
-  readonly revisions: readonly RevisionRecord[]
-  readonly pages: readonly PageRecord[]
+  /** The file's name, also in a removal, if packs may hold earlier versions of it. */
+  readonly packedAs?: string
   /** Tokens for the last of `revisions`: new ones, or those of another revision, amended. */
   readonly tokens?: { readonly record: TokenRecord; readonly amendedFrom?: RevisionKey }
   /** Whether the file keeps nothing that earlier audits looked at. */
@@ -34,17 +38,22 @@ export interface Commit {
 }
 
 /** What the stores hold of one file, as `recover` found it. */
-export interface Restoration extends Pick<Commit, 'serial' | 'head' | 'revisions' | 'pages'> {
+export interface Restoration extends Committed, Pick<Commit, 'serial'> {
   readonly prunedVersion: number
   readonly prunedStamp: number
 }
 
+/** The rows that `recover` wants packs to have for a file, and those that it saw when it decided that. */
+export interface Reindexing extends Named, PackedRows {
+  readonly seen: PackedRows
+}
+
 /** Changes to the list of revisions: commits, what is known of their copies, and dropping the expired. */
 export class History {
-  readonly #driver: Driver
+  readonly #driver: Database
   readonly #leases: Leases
 
-  constructor(driver: Driver, leases: Leases) {
+  constructor(driver: Database, leases: Leases) {
     this.#driver = driver
     this.#leases = leases
   }
@@ -53,11 +62,16 @@ export class History {
   commit(commit: Commit): Promise<boolean> {
     const { head, serial } = commit
     return this.#driver.transaction('durable', async (sql) => {
-      if ((await serialOf(sql, head.id)) !== serial || !(await holds(sql, commit.lease))) {
-        const message = 'This write stalled for so long that others went ahead. Nothing was changed: try again.'
-        throw new TallystickError('CONFLICT', message)
+      if ((await serialOf(sql, head.id)) !== serial || !(await holds(sql, commit.lease))) throw stalled()
+      if (await wasReplaced(sql, commit.placement)) return false
+      if (commit.packedAs !== undefined) {
+        const { entries, removal } = at(await readNames(sql, [{ id: head.id, name: commit.packedAs }], true), 0)
+        await deleteRows(
+          sql,
+          entries.filter(({ version }) => version < commit.oldest),
+          removal ? [removal] : [],
+        )
       }
-      if ((await sql('SELECT 1 FROM meta WHERE placement > ?', commit.placement)).length > 0) return false
       const tokens = await takeTokens(sql, commit.tokens)
       const expire = 'UPDATE revisions SET expired = ? WHERE file = ? AND expired = 0'
       await sql(`${expire} AND version < ?`, serial + 1, head.id, commit.oldest)
@@ -72,17 +86,37 @@ export class History {
 
   /**
    * Makes each file's retained revisions exactly these, and drops its tokens, whose spent rounds may be forgotten. A group
-   * in which some file has had a commit since it was read is left out, and gives false.
+   * in which some file has had a commit since it was read is left out, and gives false. `packed` has each
+   * group's rows in packs.
    */
-  restore(groups: readonly (readonly Restoration[])[]): Promise<boolean[]> {
+  restore(
+    groups: readonly (readonly Restoration[])[],
+    packed: readonly (readonly Reindexing[])[] = [],
+  ): Promise<boolean[]> {
     return this.#driver.transaction('durable', async (sql) => {
       const restored: boolean[] = []
-      for (const files of groups) {
-        let unchanged = true
+      const all = packed.flat()
+      const now = await readNames(sql, all, true)
+      const changed = new Set(all.filter(({ seen }, index) => !sameRows(seen, at(now, index))))
+      for (const [index, files] of groups.entries()) {
+        let unchanged = !packed[index]?.some((file) => changed.has(file))
         for (const { head, serial } of files) unchanged &&= (await serialOf(sql, head.id)) === serial
         if (unchanged) for (const file of files) await restoreFile(sql, file)
         restored.push(unchanged)
       }
+      const moving = packed.flatMap((files, index) =>
+        restored[index] ? files.filter((file) => !sameRows(file, file.seen)) : [],
+      )
+      await deleteRows(
+        sql,
+        moving.flatMap(({ seen }) => seen.entries),
+        moving.flatMap(({ seen }) => seen.removal ?? []),
+      )
+      await insertRows(
+        sql,
+        moving.flatMap(({ entries }) => entries),
+        moving.flatMap(({ removal }) => removal ?? []),
+      )
       return restored
     })
   }
@@ -168,27 +202,55 @@ export class History {
 
   /**
    * Drops the expired revisions that no reader holds. While a live file's manifests are unpublished its older revisions
-   * stay, since they are what `recover` would find.
+   * stay, since they are what `recover` would find. A retired pack may have been superseded by any file or pack, so it
+   * stays while any of those is unpublished. Says whether that has kept one.
    */
-  async prune(): Promise<void> {
+  async prune(): Promise<boolean> {
+    const unpublished = `SELECT 1 FROM revisions AS kept JOIN files ON files.id = kept.file
+      WHERE kept.expired = 0 AND kept.published = 0 AND files.name IS NOT NULL`
+    const hasSuccessor = 'EXISTS (SELECT 1 FROM revisions WHERE file = old.file AND expired = 0)'
+    let waiting = false
     for (let more = true; more; ) {
       more = await this.#driver.transaction('durable', async (sql) => {
         await this.#leases.revokeLapsed(sql)
+        const unsettled = (await sql(`${unpublished} LIMIT 1`)).length > 0 && this.#driver.format === 2
         const rows = await sql<RevisionRow>(
           `SELECT file, stamp, generation, version FROM revisions AS old WHERE expired > 0
              AND NOT EXISTS (SELECT 1 FROM leases WHERE file = old.file AND kind = 'read' AND turn < old.expired)
-             AND NOT EXISTS (SELECT 1 FROM revisions AS kept JOIN files ON files.id = kept.file
-               WHERE kept.file = old.file AND kept.expired = 0 AND kept.published = 0 AND files.name IS NOT NULL)
+             AND NOT EXISTS (${unpublished} AND kept.file = old.file) ${unsettled ? `AND ${hasSuccessor}` : ''}
            ORDER BY expired LIMIT 256`,
+        )
+        await this.#dropPacks(
+          sql,
+          rows.filter(isPack).map(({ file }) => file),
         )
         for (const row of rows) {
           await deleteRevision(sql, row)
           await raiseFloor(sql, row.file, row.version, row.stamp)
         }
+        const retired = `SELECT 1 FROM revisions AS old WHERE expired > 0 AND NOT ${hasSuccessor} LIMIT 1`
+        waiting = unsettled && (await sql(retired)).length > 0
         return rows.length > 0
       })
     }
+    return waiting
   }
+
+  /** A pack is retired when a count reaches zero. Before its bytes go, the index itself is asked. */
+  async #dropPacks(sql: Sql, ids: readonly string[]): Promise<void> {
+    for (const table of ['entries', 'removals']) {
+      if ((await overSet(sql, `SELECT 1 FROM ${table} WHERE pack IN (SET) LIMIT 1`, ids)).length === 0) continue
+      throw catalogDamaged(this.#driver, 'a pack that is still in use has expired')
+    }
+    await overSet(sql, 'DELETE FROM packs WHERE id IN (SET)', ids)
+    await overSet(sql, 'DELETE FROM contents WHERE pack IN (SET)', ids)
+  }
+}
+
+function sameRows(a: PackedRows, b: PackedRows): boolean {
+  const textOf = ({ entries, removal }: PackedRows): string =>
+    [...entries, ...(removal ? [removal] : [])].map(({ pack, version, stamp }) => `${pack} ${version} ${stamp}`).join()
+  return a.entries.length === b.entries.length && textOf(a) === textOf(b)
 }
 
 async function serialOf(sql: Sql, id: string): Promise<number> {
@@ -225,29 +287,4 @@ async function takeTokens(sql: Sql, tokens: Commit['tokens']): Promise<TokenReco
   if (current?.id !== tokens.record.id) return undefined
   await deleteTokens(sql, tokens.amendedFrom)
   return { ...tokens.record, spent: current.spent }
-}
-
-async function record(sql: Sql, change: Pick<Commit, 'head' | 'revisions' | 'pages'>, serial: number): Promise<void> {
-  const { head } = change
-  await sql(
-    `INSERT INTO files (id, name, version, stamp, size, serial) VALUES (?, ?, ?, ?, ?, ?)
-     ON CONFLICT (id) DO UPDATE SET name = excluded.name, version = excluded.version, stamp = excluded.stamp,
-       size = excluded.size, serial = excluded.serial`,
-    ...[head.id, head.name === undefined ? null : Buffer.from(head.name), head.version, head.stamp, head.size, serial],
-  )
-  for (const revision of change.revisions) {
-    await sql(
-      `INSERT INTO revisions (file, stamp, generation, version, expired, published, incomplete, manifest)
-       VALUES (?, ?, ?, ?, 0, ?, ?, ?)`,
-      ...keyOf(revision),
-      ...[revision.version, revision.published ? 1 : 0, joinColumns(revision.incomplete), revision.manifest],
-    )
-  }
-  for (const { id, sealed } of change.pages) {
-    await sql(
-      'INSERT INTO pages (id, sealed) VALUES (?, ?) ON CONFLICT (id) DO UPDATE SET sealed = excluded.sealed',
-      id,
-      sealed,
-    )
-  }
 }

@@ -1,5 +1,7 @@
 import { hasEnded, processName } from '../common/process.js'
 import type { Driver, Sql } from './driver.js'
+import type { Named, NameState } from './entries.js'
+import { readNames } from './entries.js'
 import { type FileState, IS_DAMAGED, readFileState, readFileStates } from './records.js'
 import { insertAll } from './sets.js'
 
@@ -41,6 +43,25 @@ export class Leases {
         states.map((state) => [state.id, state.serial]),
       )
       return states
+    })
+  }
+
+  /** The states of some names, and those of the packs that `choose` picks from them, which gc then keeps whole. */
+  pinPacks(
+    id: string,
+    files: readonly Named[],
+    choose: (states: NameState[]) => string[],
+  ): Promise<[NameState[], FileState[]]> {
+    return this.#driver.transaction('write', async (sql) => {
+      const states = await readNames(sql, files, true)
+      const packs = await readFileStates(sql, [...new Set(choose(states))])
+      await this.#insert(
+        sql,
+        id,
+        'read',
+        packs.map((pack) => [pack.id, pack.serial]),
+      )
+      return [states, packs]
     })
   }
 
@@ -162,6 +183,7 @@ export class Leases {
     kind: string,
     turns: readonly (readonly [file: string, turn: number])[],
   ): Promise<void> {
+    if (turns.length === 0) return
     const [clock] = await sql<{ now: number }>(`SELECT ${this.#driver.now} AS now`)
     const expiry = (clock?.now ?? 0) + LEASE_MS
     const rows = turns.map(([file, turn]) => [id, file, kind, turn, processName(), expiry])

@@ -27,6 +27,7 @@ export class PostgresDriver implements Driver {
   readonly bytesType = 'BYTEA'
   readonly now = 'CAST(EXTRACT(EPOCH FROM clock_timestamp()) * 1000 AS BIGINT)'
   readonly findTable: string
+  readonly clustered = ''
   readonly #pool: pg.Pool
   // The pool's own queue would count the wait for a free connection as a failure to connect.
   readonly #connections = new Limiter(CONNECTIONS)
@@ -54,6 +55,10 @@ export class PostgresDriver implements Driver {
     this.#pool.on('error', ignore).on('connect', (client) => client.on('error', ignore))
   }
 
+  refusal(message: string): string {
+    return `CAST((SELECT CAST('${message}' AS TEXT)) AS BIGINT) = 0`
+  }
+
   transaction<T>(mode: Mode, work: (sql: Sql) => Promise<T>): Promise<T> {
     return this.#connections.run(async () => {
       const client = await this.#begin(mode)
@@ -78,7 +83,7 @@ export class PostgresDriver implements Driver {
 
   /** PostgreSQL checks its pages as it reads them. */
   async checkIntegrity(): Promise<void> {
-    await this.transaction('read', (sql) => sql('SELECT COUNT(*) FROM files, meta'))
+    await this.transaction('read', (sql) => sql('SELECT COUNT(*) FROM revisions, meta'))
   }
 
   close(): Promise<void> {

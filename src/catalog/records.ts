@@ -1,5 +1,5 @@
-import { view } from '../common/codec.js'
 import type { Sql, Value } from './driver.js'
+import { decodeName } from './names.js'
 import { overSet } from './sets.js'
 
 /**
@@ -79,6 +79,13 @@ export interface RevisionRow extends RevisionKey {
   manifest: Uint8Array
 }
 
+/** A pack is recorded as a file that has only this version, which no other file has. */
+export const PACK_VERSION = 0
+
+export function isPack({ version }: { readonly version: number }): boolean {
+  return version === PACK_VERSION
+}
+
 /** The condition that `keyOf` fills. */
 export const BY_KEY = 'file = ? AND stamp = ? AND generation = ?'
 
@@ -117,7 +124,7 @@ export function toFile(row: FileRow): FileRecord {
   const { id, version, stamp, size, serial } = row
   return {
     id,
-    name: row.name === null ? undefined : view(row.name).toString(),
+    name: row.name === null ? undefined : decodeName(row.name),
     version,
     stamp,
     size,
@@ -154,7 +161,7 @@ export async function readFileStates(sql: Sql, ids: readonly string[]): Promise<
   const files = await overSet<FileRow>(sql, 'SELECT * FROM files WHERE id IN (SET)', ids)
   const states = new Map(files.map((row) => [row.id, { ...toFile(row), revisions: [] as RevisionRecord[] }]))
   const retained = 'SELECT * FROM revisions WHERE file IN (SET) AND expired = 0 ORDER BY file, version'
-  for (const row of await overSet<RevisionRow>(sql, retained, ids))
+  for (const row of await overSet<RevisionRow>(sql, retained, [...states.keys()]))
     states.get(row.file)?.revisions.push(toRevision(row))
   return ids.flatMap((id) => states.get(id) ?? [])
 }

@@ -2,7 +2,11 @@ import { unsupportedVersion } from '../common/codec.js'
 import { TallystickError } from '../common/errors.js'
 import { type Driver, WAY_OUT } from './driver.js'
 
-const FORMAT = 1
+/** Format 2 has packs. A catalog is made in format 1 and then upgraded, so there is one way to arrive at it. */
+export type CatalogFormat = 1 | 2
+
+/** The name of the table `files` in format 2. */
+export const FILES_2 = 'files_2'
 
 /** docs/formats.md says what each column means. */
 function tables(bytes: string): string[] {
@@ -34,18 +38,45 @@ export function createTables(driver: Driver, identity: string): Promise<void> {
   return driver.transaction('durable', async (sql) => {
     if ((await sql(driver.findTable, 'meta')).length > 0) {
       // An init that failed may be run again with another shape.
-      const unused = 'NOT EXISTS (SELECT 1 FROM files)'
       const [meta] = await sql<{ format: number }>('SELECT format FROM meta')
-      if (meta?.format === FORMAT) await sql(`UPDATE meta SET identity = ? WHERE ${unused}`, identity)
+      const table = meta?.format === 1 ? 'files' : meta?.format === 2 ? FILES_2 : undefined
+      if (table) await sql(`UPDATE meta SET identity = ? WHERE NOT EXISTS (SELECT 1 FROM ${table})`, identity)
       return
     }
     for (const statement of tables(driver.bytesType)) await sql(statement)
-    await sql('INSERT INTO meta (format, identity, ready, placement) VALUES (?, ?, 0, 0)', FORMAT, identity)
+    await sql('INSERT INTO meta (format, identity, ready, placement) VALUES (1, ?, 0, 0)', identity)
+  })
+}
+
+/**
+ * Moves a catalog to format 2, unless it is there. A program that knows only format 1 looks at the format when it opens
+ * a catalog, and may be running already. So `files`, which all its calls read, becomes a view that fails with the reason.
+ */
+export function upgradeTables(driver: Driver): Promise<void> {
+  const { bytesType: bytes, clustered } = driver
+  const numbers = (...names: string[]): string => names.map((name) => `${name} BIGINT NOT NULL`).join(', ')
+  const refusal = driver.refusal(
+    'this vault has format version 2, and this release reads version 1. Upgrade tallystick',
+  )
+  const statements = [
+    `ALTER TABLE files RENAME TO ${FILES_2}`,
+    `CREATE VIEW files AS SELECT * FROM ${FILES_2} WHERE ${refusal}`,
+    `CREATE TABLE packs (id TEXT PRIMARY KEY, ${numbers('total', 'live', 'indexed_all')})`,
+    `CREATE TABLE contents (pack TEXT PRIMARY KEY, sealed ${bytes} NOT NULL)`,
+    `CREATE TABLE entries (name ${bytes} NOT NULL, ${numbers('version', 'stamp', 'generation', 'oldest')},
+       pack TEXT NOT NULL, ${numbers('start', 'size')}, mode BIGINT, modified BIGINT, mac ${bytes} NOT NULL,
+       PRIMARY KEY (name, version)) ${clustered}`,
+    `CREATE TABLE removals (file TEXT PRIMARY KEY, ${numbers('version', 'stamp')}, pack TEXT NOT NULL) ${clustered}`,
+    'UPDATE meta SET format = 2',
+  ]
+  return driver.transaction('durable', async (sql) => {
+    if ((await sql('SELECT 1 FROM meta WHERE format = 1')).length === 0) return
+    for (const statement of statements) await sql(statement)
   })
 }
 
 /** Throws unless this is a whole catalog, in a known format, of the vault that `identity` describes. */
-export async function checkTables(driver: Driver, identity: string, mustBeReady: boolean): Promise<void> {
+export async function checkTables(driver: Driver, identity: string, mustBeReady: boolean): Promise<CatalogFormat> {
   const [meta] = await driver.transaction('read', async (sql) =>
     (await sql(driver.findTable, 'meta')).length > 0
       ? sql<{ format: number; identity?: string; ready?: number }>('SELECT * FROM meta')
@@ -54,7 +85,8 @@ export async function checkTables(driver: Driver, identity: string, mustBeReady:
   const damaged = (problem: string): TallystickError =>
     new TallystickError('CATALOG_DAMAGED', `The catalog ${driver.label} ${problem}. ${WAY_OUT}`)
   if (!meta) throw damaged('is empty')
-  if (meta.format !== FORMAT) throw unsupportedVersion('catalog', meta.format, FORMAT)
+  if (meta.format !== 1 && meta.format !== 2) throw unsupportedVersion('catalog', meta.format, 2)
   if (meta.identity !== identity) throw damaged(`is for "${meta.identity}", but the settings say "${identity}"`)
   if (mustBeReady && meta.ready !== 1) throw damaged('was being recovered when that was interrupted')
+  return meta.format
 }

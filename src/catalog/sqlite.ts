@@ -24,6 +24,7 @@ export class SqliteDriver implements Driver {
   readonly bytesType = 'BLOB'
   readonly now = "CAST((julianday('now') - 2440587.5) * 86400000 AS INTEGER)"
   readonly findTable = 'SELECT 1 FROM sqlite_master WHERE name = ?'
+  readonly clustered = 'WITHOUT ROWID'
   readonly #db: Sqlite
   readonly #turn = new Limiter(1)
   readonly #reserve: Reserve
@@ -40,6 +41,10 @@ export class SqliteDriver implements Driver {
     } catch (cause) {
       throw this.#explain(cause)
     }
+  }
+
+  refusal(message: string): string {
+    return `json_extract('{}', '${message}') IS NULL`
   }
 
   /** Waits for a busy catalog here, since SQLite would wait with the event loop stopped. */

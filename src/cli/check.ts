@@ -43,6 +43,7 @@ function statusLines(session: Session, folder: string, report: VaultStatus): str
     `Vault ${quote(folder)}: ${stores.length - parity}+${parity}, keeping ${plural(keep, 'version')}; ${plural(files, 'file')}, ${formatSize(size)}.`,
     ...storeGrid(stores, recordOf),
   ]
+  if (report.format === 1) lines.push(`It has format 1. To store small files cheaply: ${session.command('upgrade')}`)
   if (oldestAuditAt !== null) lines.push(`The oldest audit is from ${oldestAuditAt.slice(0, 19)}Z.`)
   if (filesNeverAudited > 0)
     lines.push(`Never audited: ${plural(filesNeverAudited, 'file')}, not counting quick audits.`)
@@ -62,9 +63,10 @@ function statusCommand(session: Session): Promise<number> {
 function gcCommand(session: Session, flags: { dropUnexplained?: boolean }): Promise<number> {
   return session.withVault(async (vault) => {
     const report = await vault.gc({ ...session.call, ...flags })
+    const packs = report.packsRewritten > 0 ? ` and ${plural(report.packsRewritten, 'pack')}` : ''
     const faulty = report.stores.filter((store) => store.status !== 'ok')
     session.print(report, () => [
-      `Removed ${plural(report.objectsRemoved, 'object')}, ${formatSize(report.bytesFreed)}; compacted ${plural(report.filesCompacted, 'file')}.`,
+      `Removed ${plural(report.objectsRemoved, 'object')}, ${formatSize(report.bytesFreed)}; compacted ${plural(report.filesCompacted, 'file')}${packs}.`,
       ...(faulty.length > 0 ? ['These stores were not swept:', ...storeGrid(faulty)] : []),
       ...firstFew(report.skipped.map(({ name, reason }) => `${quote(name)} was not compacted. ${reason}`)),
       ...unexplainedLines(session, report.unexplained),

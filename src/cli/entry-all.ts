@@ -3,7 +3,7 @@ import { type Group, main } from './main.js'
 
 /** The groups of commands, in the order of the help. Only the group that is asked for is loaded. */
 const GROUPS: readonly [names: string, load: () => Promise<Group>][] = [
-  ['init recover replace', () => import('./setup.js')],
+  ['init recover replace upgrade', () => import('./setup.js')],
   ['put', () => import('./put.js')],
   ['get', () => import('./get.js')],
   ['ls versions', () => import('./list.js')],

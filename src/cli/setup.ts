@@ -84,6 +84,8 @@ async function recoverCommand(
     ),
     ...firstFew(
       report.unreadable.map(({ name, version }) => {
+        if (version === 0)
+          return 'No store gave an intact manifest for a pack of small files. Try again with more stores.'
         const file = name === null ? 'a file' : `${quote(name)}, so an older one stands in`
         return `No store gave an intact manifest for version ${version} of ${file}. Try again with more stores.`
       }),
@@ -104,6 +106,21 @@ function replaceCommand(session: Session, old: string, next: string): Promise<nu
     const summary = 'Attached the store and checked its column'
     session.print(report, () => repairLines(session, report, parity, summary))
     return exitCodeOf(report, parity)
+  })
+}
+
+function upgradeCommand(session: Session): Promise<number> {
+  return session.withVault(async (vault) => {
+    const { from, to } = await vault.upgrade(session.call)
+    session.print({ ok: true, from, to }, () =>
+      from === to
+        ? [`The vault already has format ${to}.`]
+        : [
+            `The vault now has format ${to}, which earlier releases refuse.`,
+            `To pack its small files: ${session.command('gc')}`,
+          ],
+    )
+    return EXIT.fine
   })
 }
 
@@ -130,4 +147,8 @@ export function register(program: Command): void {
     .argument('<old>', 'a store, or the number of its column')
     .argument('<new>', 'an empty store, or the same one')
     .action(action(replaceCommand))
+  program
+    .command('upgrade')
+    .description('move a vault to the newest format, which packs small files')
+    .action(action(upgradeCommand))
 }

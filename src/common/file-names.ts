@@ -17,3 +17,7 @@ export function notFound(name: string): TallystickError {
 export function folderPrefix(name: string): string {
   return name.endsWith('/') ? name : `${name}/`
 }
+
+export function pastTheEnd(name: string, size: number, what: string): TallystickError {
+  return new TallystickError('INVALID_ARGUMENT', `${what} is past the end of ${quote(name)}, which has ${size} bytes.`)
+}

@@ -59,3 +59,25 @@ export async function* withProgress(
     onProgress?.({ done, total, unit: 'bytes' })
   }
 }
+
+/** Reads chunks until they end, and gives all their bytes; or until there are `limit`, and gives them as chunks again. */
+export async function readBelow(
+  limit: number,
+  chunks: AsyncGenerator<Uint8Array>,
+): Promise<Uint8Array | AsyncGenerator<Uint8Array>> {
+  const copies: Uint8Array[] = []
+  for (let bytes = 0; bytes < limit; ) {
+    const next = await chunks.next()
+    if (next.done) return Buffer.concat(copies)
+    copies.push(Buffer.from(next.value))
+    bytes += next.value.length
+  }
+  return (async function* () {
+    try {
+      yield* copies.splice(0)
+      yield* chunks
+    } finally {
+      await chunks.return(undefined)
+    }
+  })()
+}

@@ -9,8 +9,9 @@ import type { Store } from '../stores/store.js'
 import { audit } from './audit/audit.js'
 import type { AuditOptions, AuditReport } from './audit/report.js'
 import { status, type VaultStatus } from './audit/status.js'
-import type { WriteResult } from './files/change.js'
 import { append, cut, type EditOptions, insert, update, zero } from './files/edit.js'
+import type { FolderInfo } from './files/folders.js'
+import { listFolders, setFolder } from './files/folders.js'
 import { type IssuedTicket, type TicketOptions, ticket } from './files/issue-ticket.js'
 import { type PutOptions, put, type RemoveResult, remove } from './files/put.js'
 import { type ChunkOptions, get, type ReadOptions, readChunks, slicesOf } from './files/read.js'
@@ -18,12 +19,15 @@ import { type CreateOptions, createVault, type OpenOptions } from './folder/crea
 import { type Context, closeContext, openContext } from './folder/open.js'
 import { KEY_FILE } from './format/settings.js'
 import { type GcOptions, type GcReport, gc } from './gc/gc.js'
-import { type FileInfo, revisionInfo } from './records/file-info.js'
+import { type FileInfo, versionInfo } from './records/file-info.js'
 import { list, stat, versions } from './records/listing.js'
-import { type RecoverOptions, type RecoverReport, recover } from './recover/recover.js'
+import type { RecoverReport } from './recover/rebuild.js'
+import { type RecoverOptions, recover } from './recover/recover.js'
 import { type RepairOptions, type RepairReport, repair } from './repair/repair.js'
 import { replace } from './repair/replace.js'
+import { type UpgradeReport, upgrade } from './repair/upgrade.js'
 import { type WatchOptions, type WatchResult, watch } from './watch.js'
+import type { WriteResult } from './write/change.js'
 
 function closed(): TallystickError {
   return new TallystickError('CLOSED', 'The vault is closed. Open it again with Vault.open.')
@@ -141,7 +145,7 @@ export class Vault {
     const stop = new AbortController()
     const unfollow = follow(signal, stop)
     const chunks = readChunks(this.#context, name, { ...options, signal: stop.signal }, (revision) =>
-      onStart?.(revisionInfo(name, revision)),
+      onStart?.(versionInfo(name, revision)),
     )
     const end = (): Promise<unknown> => {
       stop.abort()
@@ -188,13 +192,18 @@ export class Vault {
   }
 
   /** The files whose names begin with `prefix`, in the order of their UTF-8 bytes. */
-  async *list(prefix?: string): AsyncGenerator<FileInfo, void, undefined> {
-    const files = list(this.#context, prefix)
-    for (;;) {
-      const next = await this.#call({}, () => files.next())
-      if (next.done) return
-      yield next.value
-    }
+  list(prefix?: string): AsyncGenerator<FileInfo, void, undefined> {
+    return this.#items(list(this.#context, prefix))
+  }
+
+  /** Keeps a folder's mode and time, or with `undefined` forgets them. False if the vault is in format 1, which cannot. */
+  setFolder(name: string, attributes: Omit<FolderInfo, 'name'> | undefined, options?: CallOptions): Promise<boolean> {
+    return this.#call(options, (context, own) => setFolder(context, name, attributes, own))
+  }
+
+  /** What `setFolder` has kept of the folders whose names begin with `prefix`, in the order of `list`. */
+  folders(prefix?: string): AsyncGenerator<FolderInfo, void, undefined> {
+    return this.#items(listFolders(this.#context, prefix))
   }
 
   stat(name: string): Promise<FileInfo> {
@@ -246,9 +255,14 @@ export class Vault {
     return this.#call(options, (context, own) => replace(context, old, store, own))
   }
 
-  /** Frees what no retained version needs, and compacts files. */
+  /** Frees what no retained version needs, and compacts files and packs. */
   gc(options?: GcOptions): Promise<GcReport> {
     return this.#call(options, gc)
+  }
+
+  /** Moves a vault of format 1 to format 2, which has packs. It needs every store. Earlier releases then refuse the vault. */
+  upgrade(options?: CallOptions): Promise<UpgradeReport> {
+    return this.#call(options, upgrade)
   }
 
   /** What the catalog and the stores' markers say. It reads no data. */
@@ -280,6 +294,17 @@ export class Vault {
       return await call
     } finally {
       this.#calls.delete(call)
+    }
+  }
+
+  async *#items<T>(pages: AsyncGenerator<readonly T[]>): AsyncGenerator<T, void, undefined> {
+    for (;;) {
+      const page = await this.#call({}, () => pages.next())
+      if (page.done) return
+      for (const item of page.value) {
+        if (this.#closing) throw closed()
+        yield item
+      }
     }
   }
 

@@ -12,7 +12,8 @@ import type { AuditReport } from './audit/report.js'
 import type { Connected } from './columns/store-list.js'
 import { survey } from './columns/survey.js'
 import { Lease } from './records/lease.js'
-import { selectFiles } from './records/listing.js'
+import type { Selection } from './records/selection.js'
+import { selectFiles } from './records/selection.js'
 import { type RepairReport, repairFiles } from './repair/repair.js'
 
 /** Files that a watcher takes at a time. Few, so that several watchers share even a small vault. */
@@ -177,7 +178,8 @@ class Watcher {
     if (!onEstimate || performance.now() - this.#estimatedAt < (once ? Infinity : everyMs)) return
     const now = await context.catalog.bookmarks.now()
     async function* files(): AsyncGenerator<FileRecord> {
-      for await (const file of context.catalog.list('')) {
+      for await (const file of context.catalog.states()) {
+        if (file.name === undefined) continue
         if (!once || file.auditedAt > now || now - file.auditedAt >= everyMs) yield file
       }
     }
@@ -225,8 +227,8 @@ class Watcher {
 }
 
 /** Progress is not reported here, so sizes do not matter. */
-function sized(ids: readonly string[]): { id: string; size: number }[] {
-  return ids.map((id) => ({ id, size: 0 }))
+function sized(ids: readonly string[]): Selection {
+  return { files: ids.map((id) => ({ id, size: 0, version: 1 })) }
 }
 
 /** Keeps every file audited until the signal aborts. Watchers on one catalog take different files. */

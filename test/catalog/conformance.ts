@@ -90,8 +90,8 @@ export function describeCatalog(kind, locate, dispose = async () => {}) {
       await failsWith(Catalog.open({ ...options, identity: 'another' }), 'CATALOG_DAMAGED')
       await execute(one, 'UPDATE meta SET ready = 0')
       await failsWith(Catalog.open(options), 'CATALOG_DAMAGED', /interrupted/)
-      await execute(one, 'UPDATE meta SET format = 2')
-      await failsWith(Catalog.open(options), 'UNSUPPORTED_VERSION', /version 2/)
+      await execute(one, 'UPDATE meta SET format = 3')
+      await failsWith(Catalog.open(options), 'UNSUPPORTED_VERSION', /version 3/)
     })
 
     test('a transaction that fails changes nothing', async () => {

@@ -14,7 +14,7 @@ const [ONE, TWO] = [bytes(200_000), bytes(100)]
 
 /** A vault that holds ONE, and a second process's view of it. */
 async function twoProcesses(options = {}) {
-  const made = await memoryVault(options)
+  const made = await memoryVault({ format: 1, ...options })
   const spare = new TestStore('spare')
   await made.vault.put('file', ONE)
   const context = await openContext(made.folder, { stores: [...made.stores, spare] })

@@ -186,7 +186,7 @@ test('a retained version that was out of reach during recover is spared, and fou
 })
 
 test('a version whose pages no store has does not stop gc for ever', async () => {
-  const made = await memoryVault({ data: 1, parity: 1 })
+  const made = await memoryVault({ data: 1, parity: 1, format: 1 })
   await made.vault.put('file', THREE)
   for (let count = 0; count < 70; count++) await made.vault.insert('file', 0, THREE)
   for (const store of made.stores) await store.tamper('pages/', () => undefined)

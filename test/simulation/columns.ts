@@ -1,7 +1,7 @@
 // Which column each store really holds, kept apart from anything that the vault believes.
 import { Reader } from '../../src/common/codec.js'
 
-const MARKER_FORMAT = { magic: 'TSmk', version: 1, label: 'store marker' }
+const MARKER_FORMAT = { magic: 'TSmk', version: bytes[4], label: 'store marker' }
 const VAULT_ID_BYTES = 16
 
 /** The column of each marker and segment that the vault wrote. A fault makes new bytes, which belong to none. */

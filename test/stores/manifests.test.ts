@@ -9,6 +9,7 @@ import { mutate } from './mutate.js'
 
 const random = seeded('manifests')
 const keys = new Keys(random.bytes(32))
+const geometry = { dataColumns: 4, parityColumns: 2 }
 const write = toHex(random.bytes(16))
 const id = { file: keys.fileId('é/notes'), version: 3, stamp: 1_700_000_000_000, generation: 0 }
 const layout = [
@@ -23,7 +24,7 @@ function outcomesOf(rounds, make, check) {
   for (let round = 0; round < rounds; round++) {
     const bytes = make()
     try {
-      check(openManifest(keys, id, bytes), bytes)
+      check(openManifest({ keys, geometry }, id, bytes), bytes)
       outcomes.add('accepted')
     } catch (error) {
       outcomes.add(error.code ?? error.stack)

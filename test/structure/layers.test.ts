@@ -18,6 +18,8 @@ const LAYERS = [
   'vault/columns/',
   'vault/manifests/',
   'vault/rows/',
+  'vault/write/',
+  'vault/packs/',
   'vault/files/',
   'vault/audit/',
   'vault/repair/',

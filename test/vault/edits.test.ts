@@ -74,7 +74,7 @@ async function filled(rows, options) {
 describe('edits', () => {
   test.each([0, 30, 900])('on %i rows match a plain array, and amended tokens equal fresh ones', async (rows) => {
     const random = seeded(`edits ${rows}`)
-    const setup = await filled(rows, { data: 2, parity: 1, segmentRows: rows > 100 ? 64 : 8 })
+    const setup = await filled(rows, { data: 2, parity: 1, segmentRows: rows > 100 ? 64 : 8, format: rows > 0 ? 2 : 1 })
     let model = setup.data
     let amendments = 0
     let previous = await inspect(setup)
@@ -206,7 +206,7 @@ describe('versions', () => {
     const chunks = []
     for await (const chunk of vault.stream('f')) {
       if (chunks.push(chunk) > 1) continue
-      await vault.put('f', Uint8Array.of(1), { overwrite: true })
+      await vault.put('f', new Uint8Array(50_000), { overwrite: true })
       expect((await vault.gc()).objectsRemoved).toBe(0)
     }
     expectBytes(Buffer.concat(chunks), data)

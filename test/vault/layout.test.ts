@@ -63,7 +63,7 @@ test.each([2 ** 31, 2 ** 32, 2 ** 42])(
       nextSlot: rows,
       layout,
     }
-    expect(openManifest(keys, revision, sealManifest(keys, revision))).toEqual(revision)
+    expect(openManifest({ keys, geometry }, revision, sealManifest(keys, revision))).toEqual(revision)
     const split = await splitLayout(geometry, undefined, layout, parseSize(String(offset)), offset + 1)
     const row = Math.floor(offset / geometry.rowBytes)
     expect([...piecesOf(geometry, split.extents)]).toMatchObject([
@@ -100,10 +100,10 @@ test('the largest manifest is within the limit, and no change to it goes unnotic
   for (let trial = 0; trial < 500; trial++) {
     const bytes = Uint8Array.from(sealed.subarray(0, trial % 2 ? random.int(sealed.length) : undefined))
     if (trial % 2 === 0) bytes[random.int(trial % 4 ? 40 : bytes.length)] ^= 1 + random.int(255)
-    expect(() => openManifest(keys, id, bytes)).toThrow(/Not a valid manifest|format version/)
+    expect(() => openManifest({ keys, geometry }, id, bytes)).toThrow(/Not a valid manifest|format version/)
   }
   for (const other of [{ version: 6 }, { stamp: 7 }, { generation: 1 }, { file: idOf(3) }]) {
-    expect(() => openManifest(keys, { ...id, ...other }, sealed)).toThrow(/authentication/)
+    expect(() => openManifest({ keys, geometry }, { ...id, ...other }, sealed)).toThrow(/authentication/)
   }
 })
 

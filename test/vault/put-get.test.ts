@@ -28,7 +28,8 @@ describe('put and get', () => {
     expect((await vault.audit()).ok).toBe(true)
     expect((await vault.audit({ full: true })).ok).toBe(true)
     expect(await vault.repair()).toMatchObject({ ok: true, files: [], repaired: [] })
-    expect(await vault.gc()).toMatchObject({ ok: true, objectsRemoved: 0, filesCompacted: 0 })
+    expect(await vault.gc()).toMatchObject({ ok: true, filesCompacted: 0 })
+    expect(await vault.gc()).toMatchObject({ ok: true, objectsRemoved: 0, packsRewritten: 0 })
   })
 
   test('the widest code works with all its parity in use', async () => {

@@ -104,7 +104,7 @@ describe('successive stretches cover every object once, in few listings', () => 
 })
 
 test.each(['read', 'served'])('an absent object or a wrong size is found, of every kind (%s)', async (kind) => {
-  const made = await quickVault({ kind, data: 1, parity: 1, segmentRows: 1024 })
+  const made = await quickVault({ kind, data: 1, parity: 1, segmentRows: 1024, format: 1 })
   const { vault, stores, row } = made
   // The sample nearly always misses the small files beside this one.
   await vault.put('large', new Uint8Array(4000 * row))

@@ -1,5 +1,7 @@
+import type { EntryRecord } from '../../catalog/entries.js'
 import type { Observation } from '../../catalog/health.js'
 import type { FileState, RevisionRecord } from '../../catalog/records.js'
+import { isPack } from '../../catalog/records.js'
 import { collect, ignore, mapAhead } from '../../common/async.js'
 import { at, checkInteger, invalid } from '../../common/check.js'
 import { TallystickError } from '../../common/errors.js'
@@ -7,10 +9,14 @@ import { sumOf } from '../../common/numbers.js'
 import { detectionProbability } from '../../protocol/detection.js'
 import { Faults, fault } from '../../stores/faults.js'
 import type { Connected } from '../columns/store-list.js'
+import { packRevision } from '../packs/reads.js'
 import { EARLIER_DAMAGE } from '../records/findings.js'
-import { selectFiles } from '../records/listing.js'
+import { membersOf } from '../records/pack-records.js'
+import type { Selection } from '../records/selection.js'
+import { selectFiles } from '../records/selection.js'
 import { announceCost } from './estimate.js'
 import { Inspection } from './inspection.js'
+import { byNameAndVersion, type DamagedRows, outcomesIn } from './pack-damage.js'
 import { quickAudit } from './quick.js'
 import { type AuditOptions, type AuditReport, conclude, type FileAudit } from './report.js'
 import { DAMAGED_FRACTION } from './sample.js'
@@ -19,7 +25,15 @@ import { type Subject, spotCheck, subjectOf } from './spot-check.js'
 
 const MAX_ROUNDS = 10_000
 
-function fromScrub({ revision, verdict, lost }: Scrubbed): FileAudit {
+/** The audit of a version or a pack. */
+interface Judged extends FileAudit {
+  readonly damagedRows?: DamagedRows
+}
+
+/** The files in question in each pack, by the pack's id. */
+type Members = ReadonlyMap<string, readonly EntryRecord[]>
+
+function fromScrub({ revision, verdict, lost, damagedRows }: Scrubbed): Judged {
   const faults = verdict.found.list()
   const ok = faults.length === 0 && lost.length === 0
   return {
@@ -30,17 +44,19 @@ function fromScrub({ revision, verdict, lost }: Scrubbed): FileAudit {
     detectionProbability: 1,
     collusion: false,
     lost,
+    damagedRows,
   }
 }
 
-function fromSpotChecks(inspection: Inspection, record: RevisionRecord, subject: Subject, rounds: number): FileAudit {
+function fromSpotChecks(inspection: Inspection, record: RevisionRecord, subject: Subject, rounds: number): Judged {
   // A sample could miss a small write that a store is known to lack.
   for (const column of record.incomplete.map((number) => at(inspection.columns, number))) {
     subject.faults.add(column.fault ?? fault(column, 'missing', 'it missed a write'))
+    subject.pack?.damaged.add(column.column)
   }
   const { revision, sampledRows, collusion } = subject
   const faults = subject.faults.list()
-  const everyRow = sampledRows === rounds * sumOf(subject.extents, 'rows')
+  const everyRow = subject.pack || sampledRows === rounds * sumOf(subject.extents, 'rows')
   const odds = everyRow ? 1 : detectionProbability(sampledRows, DAMAGED_FRACTION)
   const ok = faults.length === 0
   return {
@@ -51,22 +67,24 @@ function fromSpotChecks(inspection: Inspection, record: RevisionRecord, subject:
     detectionProbability: odds,
     collusion,
     lost: [],
+    damagedRows: subject.pack?.damaged,
   }
 }
 
 async function auditBySamples(
   inspection: Inspection,
   files: readonly FileState[],
+  members: Members,
   rounds: number,
-): Promise<FileAudit[][]> {
+): Promise<Judged[][]> {
   const { context } = inspection
   const subjects = new Map<RevisionRecord, Subject>()
   for (const record of files.flatMap(({ revisions }) => revisions)) {
-    subjects.set(record, await subjectOf(context, record))
+    subjects.set(record, await subjectOf(context, record, members.get(record.file)))
   }
   for (let round = 0; round < rounds; round++) await spotCheck(inspection, [...subjects.values()])
 
-  const byFile = new Map(files.map(({ id }): [string, FileAudit[]] => [id, []]))
+  const byFile = new Map(files.map(({ id }): [string, Judged[]] => [id, []]))
   for (const [record, subject] of subjects) {
     // An empty file has no rows to sample, and only its manifest to read.
     const audits =
@@ -81,7 +99,7 @@ async function auditBySamples(
 /** The audits of one file's versions, and whether every byte of them was read. */
 interface Checked {
   readonly file: FileState
-  readonly versions: readonly FileAudit[]
+  readonly versions: readonly Judged[]
   readonly inFull: boolean
 }
 
@@ -100,7 +118,7 @@ async function readInFull(inspection: Inspection, file: FileState, onBytes: (byt
 async function settleEarlierDamage(
   inspection: Inspection,
   file: FileState,
-  sampled: readonly FileAudit[],
+  sampled: readonly Judged[],
 ): Promise<Checked> {
   const found = faultsIn(sampled)
   if (file.findings.every(({ column }) => found.get(column)) || sampled.some((each) => each.detectionProbability < 1)) {
@@ -118,8 +136,8 @@ function withKnownDamage(
   { columns }: Inspection,
   file: FileState,
   { cleared = [] }: Observation,
-  versions: readonly FileAudit[],
-): readonly FileAudit[] {
+  versions: readonly Judged[],
+): readonly Judged[] {
   const found = faultsIn(versions)
   const known = file.findings
     .filter(({ column }) => !cleared.includes(column) && !found.get(column))
@@ -137,19 +155,20 @@ export async function audit(context: Connected, options: AuditOptions = {}): Pro
   if (quick && full) throw new TallystickError('INVALID_ARGUMENT', 'An audit is either quick or full, not both.')
   if (quick) return (await quickAudit(context, options)).report
   const selected = await selectFiles(context, names)
-  if (onEstimate && !full) await announceCost(context, selected, { rounds, full: false, signal, onEstimate })
+  if (onEstimate && !full) await announceCost(context, selected.files, { rounds, full: false, signal, onEstimate })
   return auditFiles(context, selected, options)
 }
 
 export async function auditFiles(
   context: Connected,
-  selected: readonly { id: string; size: number }[],
+  { files: selected, includes }: Selection,
   options: AuditOptions,
 ): Promise<AuditReport> {
   const { rounds = 1, onProgress } = options
   const full = options.full === true
   const inspection = await Inspection.begin(context, options, full)
-  const total = full ? sumOf(selected, 'size') : selected.length
+  const counts = new Map(selected.map(({ id, count = 1 }) => [id, count]))
+  const total = full ? sumOf(selected, 'size') : selected.reduce((sum, { count = 1 }) => sum + count, 0)
   let done = 0
   const advance = (amount: number): void => {
     done = Math.min(total, done + amount)
@@ -157,9 +176,13 @@ export async function auditFiles(
   }
 
   const files: FileAudit[] = []
+  const ofPacks = new Faults()
   await inspection.inBatches(selected, async (states, confirm) => {
     const live = states.filter((state) => state.name !== undefined)
-    const sampled = full ? [] : await auditBySamples(inspection, live, rounds)
+    const members = new Map<string, readonly EntryRecord[]>()
+    for (const pack of live.filter(isPack))
+      members.set(pack.id, (await membersOf(context, packRevision(context, pack), includes)).entries)
+    const sampled = full ? [] : await auditBySamples(inspection, live, members, rounds)
     const checked = await collect(
       mapAhead(live.entries(), 4, ([index, file]) =>
         full ? readInFull(inspection, file, advance) : settleEarlierDamage(inspection, file, at(sampled, index)),
@@ -169,16 +192,41 @@ export async function auditFiles(
     if (checked.some(({ versions }) => versions.some(({ ok }) => !ok))) {
       await confirm(checked.filter(({ versions }) => versions.some(isDoomed)).map(({ file }) => file))
     }
-    const observations = checked.map(({ file, versions, inFull }) =>
-      inspection.observe(file, faultsIn(versions).list(), inFull),
-    )
+    const observations = checked.map(({ file, versions, inFull }) => {
+      const observation = inspection.observe(file, faultsIn(versions).list(), inFull)
+      // A pack stays due if only some of its files were looked at.
+      return includes && isPack(file) && !inFull ? { ...observation, audited: false } : observation
+    })
     await context.catalog.health.recordFiles(observations)
     for (const [index, { file, versions }] of checked.entries()) {
-      files.push(...withKnownDamage(inspection, file, at(observations, index), versions))
+      const inPack = members.get(file.id)
+      for (const { damagedRows, ...version } of withKnownDamage(inspection, file, at(observations, index), versions)) {
+        if (!inPack) files.push(version)
+        else {
+          ofPacks.add(...version.faults)
+          for (const { name, version: number, ok, faults, lost } of outcomesIn(
+            context.geometry,
+            inPack,
+            version,
+            damagedRows,
+          )) {
+            files.push({
+              name,
+              version: number,
+              ok,
+              faults,
+              detectionProbability: 1,
+              collusion: version.collusion && !ok,
+              lost,
+            })
+          }
+        }
+      }
     }
-    if (!full) advance(states.length)
+    if (!full) advance(states.reduce((sum, { id }) => sum + (counts.get(id) ?? 1), 0))
   })
 
+  if (selected.some(isPack)) files.sort(byNameAndVersion)
   const lowest = files.reduce((least, file) => Math.min(least, file.detectionProbability), 1)
-  return conclude(inspection, { full, quick: false, detectionProbability: lowest }, files)
+  return conclude(inspection, { full, quick: false, detectionProbability: lowest }, files, ofPacks.list())
 }

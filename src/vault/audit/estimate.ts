@@ -1,4 +1,5 @@
 import type { FileHead } from '../../catalog/records.js'
+import { PACK_VERSION } from '../../catalog/records.js'
 import { throwIfAborted } from '../../common/errors.js'
 import { isRemote } from '../../stores/store.js'
 import { objectBytes } from '../../stores/vault-objects.js'
@@ -51,8 +52,8 @@ export async function announceCost(
   const { geometry } = context
   let [bytes, requests] = [0, 0]
   for await (const { size, version } of files) {
-    const cost = costOf(geometry, size, full)
-    const times = rounds * Math.min(version, geometry.keep)
+    const cost = costOf(geometry, size, full || version === PACK_VERSION)
+    const times = rounds * Math.max(1, Math.min(version, geometry.keep))
     bytes += times * cost.bytes
     requests += times * cost.requests
   }

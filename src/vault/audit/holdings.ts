@@ -6,6 +6,7 @@ import type { Segment } from '../format/geometry.js'
 import { flatten } from '../format/layout.js'
 import type { Revision } from '../format/manifest.js'
 import { manifestName, pageName } from '../format/object-names.js'
+import { manifestBytes, manifestObject } from '../records/pack-records.js'
 import { pageLoader, type Records, revisionOf } from '../records/revisions.js'
 import type { RowRun } from './sample.js'
 
@@ -13,8 +14,8 @@ export interface HeldObject {
   readonly bytes: number
   /** The versions that need it. */
   readonly revisions: Set<Revision>
-  /** The right bytes of a manifest or a page. */
-  readonly content?: Uint8Array
+  /** Gives the right bytes of a manifest or a page. */
+  readonly content?: () => Promise<Uint8Array | undefined>
   /** The segment that it is the tags of. */
   readonly tagged?: Segment
   /** Whether it is a manifest that may still be on its way, so that its absence is no store's fault. */
@@ -47,9 +48,15 @@ export async function holdingsOf(context: Records, state: FileState): Promise<Ho
     const hold = (name: string, object: Omit<HeldObject, 'revisions'>): void => {
       if (!objects.get(name)?.revisions.add(revision)) objects.set(name, { ...object, revisions: new Set([revision]) })
     }
-    const { manifest, published } = record
-    hold(manifestName(context.keys, record), { bytes: manifest.length, content: manifest, pending: !published })
-    const load = pageLoader(context, (id, content) => hold(pageName(id), { bytes: content.length, content }))
+    const content = (): Promise<Uint8Array | undefined> => manifestObject(context, record)
+    hold(manifestName(context.keys, record), {
+      bytes: manifestBytes(record, revision),
+      content,
+      pending: !record.published,
+    })
+    const load = pageLoader(context, (id, page) =>
+      hold(pageName(id), { bytes: page.length, content: async () => page }),
+    )
     for (const { segment, row, rows } of piecesOf(context.geometry, await flatten(load, revision.layout))) {
       const name = segmentName(segment)
       hold(name, { bytes: objectBytes(segment.rows) })

@@ -1,7 +1,9 @@
 import type { Observation } from '../../catalog/health.js'
 import type { FileRecord, FileState } from '../../catalog/records.js'
+import { isPack } from '../../catalog/records.js'
 import { type CallOptions, forEachAhead, Limiter } from '../../common/async.js'
 import { codeOf } from '../../common/errors.js'
+import { countFitting } from '../../common/grouper.js'
 import { fault, faultFrom, type StoreReport } from '../../stores/faults.js'
 import { objectBytes } from '../../stores/vault-objects.js'
 import type { Connected } from '../columns/store-list.js'
@@ -10,10 +12,13 @@ import { Traffic } from '../columns/traffic.js'
 import { checkFileIsCurrent } from '../manifests/stale-catalog.js'
 import { findingsOf } from '../records/findings.js'
 import { type Lease, withLease } from '../records/lease.js'
+import type { Selected } from '../records/selection.js'
 import { BufferPool } from '../rows/buffers.js'
 
 /** Files that are pinned, and challenged, together. */
 const BATCH_FILES = 256
+/** A batch ends sooner if its packs have this many bytes or files, since each row and file takes some memory. */
+const BATCH_PACKED = { bytes: 256 << 20, files: 32_768 }
 
 /** What one audit or repair shares among its files. */
 export class Inspection {
@@ -63,11 +68,15 @@ export class Inspection {
    * `confirm`.
    */
   async inBatches(
-    files: readonly Pick<FileRecord, 'id'>[],
+    files: readonly Selected[],
     work: (states: FileState[], confirm: (doomed: readonly FileState[]) => Promise<void>) => Promise<void>,
   ): Promise<void> {
-    for (let start = 0; start < files.length; start += BATCH_FILES) {
-      const ids = files.slice(start, start + BATCH_FILES).map(({ id }) => id)
+    const shares = (file: Selected): number[] =>
+      isPack(file) ? [file.size / BATCH_PACKED.bytes, (file.count ?? 0) / BATCH_PACKED.files] : []
+    for (let start = 0; start < files.length; ) {
+      const next = files.slice(start, start + BATCH_FILES)
+      const ids = next.slice(0, countFitting(next, shares)).map(({ id }) => id)
+      start += ids.length
       await withLease(this.context, async (lease) =>
         work(await lease.pin(ids), (doomed) => this.confirm(lease, doomed)),
       )

@@ -12,6 +12,7 @@ import type { Secrets } from '../format/keys.js'
 import { ask, type Reply } from './ask.js'
 import type { Inspection } from './inspection.js'
 import type { Probe } from './probe.js'
+import { joinRows } from './probe.js'
 import { pickSome } from './sample.js'
 import { checkAnswerByTrailers, checkTrailer } from './trailer-check.js'
 
@@ -45,7 +46,7 @@ function questionOf({ keys }: Secrets, probes: readonly Probe[]): Question {
   const objects: SampledObject[] = []
   const samples: LiveSample[] = []
   const writeKeys = new Map<string, Uint8Array>()
-  for (const { segment, blocks } of probes.flatMap(({ rows }) => rows)) {
+  for (const { segment, blocks } of joinRows(probes)) {
     const key = writeKeys.get(segment.write) ?? keys.write(segment.write)
     writeKeys.set(segment.write, key)
     const own = blocks.map((block, index) => ({ block, position: samples.length + index + 1 }))

@@ -1,4 +1,5 @@
 import { codeOf } from '../../common/errors.js'
+import type { ByteRange } from '../../common/ranges.js'
 import { Faults, fault, faultFrom, type StoreReport } from '../../stores/faults.js'
 import { KEY_OBJECT } from '../../tickets/tags.js'
 import type { Column } from '../columns/survey.js'
@@ -23,16 +24,18 @@ export class Verdict {
   }
 }
 
-/** What is wrong with a store's copy of an object, if anything. Throws if it cannot be read. */
+/** What is wrong with a store's copy of an object, or with a range of it, if anything. Throws if it cannot be read. */
 export async function compareObject(
   column: Column,
   name: string,
   right: Uint8Array,
   signal: AbortSignal | undefined,
+  { offset, length }: ByteRange = { offset: 0, length: right.length },
 ): Promise<StoreReport | undefined> {
-  const stored = new Uint8Array(right.length)
-  const size = await column.store.read(name, 0, stored, { signal })
-  const wrong = Buffer.compare(stored, right) === 0 ? undefined : fault(column, 'corrupt', `${name} has wrong bytes`)
+  const part = right.subarray(offset, offset + length)
+  const stored = new Uint8Array(part.length)
+  const size = await column.store.read(name, offset, stored, { signal })
+  const wrong = Buffer.compare(stored, part) === 0 ? undefined : fault(column, 'corrupt', `${name} has wrong bytes`)
   return sizeFault(column, name, size, right.length) ?? wrong
 }
 

@@ -37,6 +37,8 @@ export interface ScrubbedSegment {
   readonly verdict: Verdict
   /** Marks the rows that can be restored. */
   readonly done: Uint8Array
+  /** The rows of the write that were wrong, for each column that had nothing else wrong. */
+  readonly wrongRows: ReadonlyMap<number, readonly number[]>
   /** Those of its data blocks, row after row, if enough trailers were authentic. */
   readonly fingerprints: Uint8Array | undefined
 }
@@ -130,12 +132,12 @@ async function rewriteStrays(
 
 /**
  * Checks every byte of a segment on every store and, if `mend` is set, rewrites the objects that it can improve.
- * `live` marks the rows that some version uses.
+ * `findLive` marks the rows that some version uses.
  */
 export async function scrubSegment(
   inspection: Inspection,
   segment: Segment,
-  { live, tagged }: { readonly live: Uint8Array; readonly tagged: boolean },
+  { findLive, tagged }: { readonly findLive: () => Promise<Uint8Array>; readonly tagged: boolean },
   mend: boolean,
 ): Promise<ScrubbedSegment> {
   const { context } = inspection
@@ -149,6 +151,8 @@ export async function scrubSegment(
     verdict.merge(await scrubObject(inspection, tagsName(segment), await tagSegment(context, segment, objects), mend))
   }
 
+  const live = everyRow ? done : await findLive()
+  const wrongRows = new Map<number, number[]>()
   const whole = new Set<number>()
   const conclude = async ({ column, bytes, states, problem: early, unread }: Copy): Promise<void> => {
     const wrong = (row: number): boolean => states[row] === BlockState.bad || states[row] === BlockState.absent
@@ -157,6 +161,12 @@ export async function scrubSegment(
     const beyondRepair = done.some((isDone, row) => isDone === 0 && (tagged || live[row] === 1) && wrong(row))
     const damaged = mended || beyondRepair || at(badTrailers, column.column)
     const problem = early ?? (damaged ? inspection.attribute(blockFault(column, segment)) : undefined)
+    if (damaged && !early && !at(badTrailers, column.column)) {
+      wrongRows.set(
+        column.column,
+        [...done.keys()].filter(wrong).map((row) => segment.firstRow + row),
+      )
+    }
     // With rows lost, an object is rewritten only if that restores a block and can destroy none.
     if (problem && mend && (everyRow || (mended && !unread && strays.length === 0))) {
       const written = await rewrite(inspection, column, name, bytes, problem, verdict)
@@ -174,5 +184,5 @@ export async function scrubSegment(
       fault(at(copies, holder).column, 'corrupt', `its ${name} is column ${home}'s, and the only copy of that`),
     )
   }
-  return { verdict, done, fingerprints }
+  return { verdict, done, fingerprints, wrongRows }
 }

@@ -1,3 +1,4 @@
+import type { EntryRecord } from '../../catalog/entries.js'
 import type { RevisionRecord } from '../../catalog/records.js'
 import type { TokenRecord } from '../../catalog/tokens.js'
 import { forEachAhead, ignore } from '../../common/async.js'
@@ -6,20 +7,24 @@ import { sumOf } from '../../common/numbers.js'
 import { aggregateMasksAsync, type Mask } from '../../protocol/blinding.js'
 import { roundOf, type TokenSet } from '../../protocol/tokens.js'
 import { judge } from '../../protocol/verify.js'
-import { Faults } from '../../stores/faults.js'
+import type { StoreReport } from '../../stores/faults.js'
+import { Faults, isDamaged } from '../../stores/faults.js'
 import type { SampledObject, StoreChallenge } from '../../stores/store.js'
 import { objectBytes, segmentName } from '../../stores/vault-objects.js'
-import { isSmall, openTokens } from '../files/tokens.js'
+import { openTokens, usesOwnTokens } from '../files/tokens.js'
 import { codingOf } from '../format/coding.js'
 import { type Extent, piecesOf } from '../format/extents.js'
 import { segmentAt } from '../format/geometry.js'
 import { flatten } from '../format/layout.js'
 import type { Revision } from '../format/manifest.js'
 import { manifestName, pageName } from '../format/object-names.js'
+import { rowsHolding } from '../packs/ranges.js'
+import { manifestBytes } from '../records/pack-records.js'
 import { pageLoader, type Records, revisionOf } from '../records/revisions.js'
 import { ask } from './ask.js'
 import type { Inspection } from './inspection.js'
 import { liveCheck } from './live-check.js'
+import { DamagedRows, rowProbes } from './pack-damage.js'
 import type { Probe } from './probe.js'
 import { drawRanks, pickSome, rowsAt } from './sample.js'
 
@@ -38,6 +43,8 @@ export interface Subject {
   sampledRows: number
   /** Whether a round's responses formed a codeword although some were wrong. */
   collusion: boolean
+  /** For a pack: the rows that hold the files in question, all of which are checked, and those found damaged. */
+  readonly pack?: { readonly rows: readonly number[]; readonly damaged: DamagedRows }
 }
 
 interface Round {
@@ -48,7 +55,11 @@ interface Round {
   readonly masks: readonly Mask[]
 }
 
-export async function subjectOf(context: Records, record: RevisionRecord): Promise<Subject> {
+export async function subjectOf(
+  context: Records,
+  record: RevisionRecord,
+  members?: readonly EntryRecord[],
+): Promise<Subject> {
   const revision = revisionOf(context, record)
   const pages: SampledObject[] = []
   const load = pageLoader(context, (id, sealed) =>
@@ -57,10 +68,11 @@ export async function subjectOf(context: Records, record: RevisionRecord): Promi
   const extents = (await flatten(load, revision.layout)).sort((a, b) => a.slot - b.slot)
   // An unpublished manifest may be on its way, so its absence is no store's fault.
   const manifest = record.published
-    ? { name: manifestName(context.keys, record), bytes: record.manifest.length, samples: [] }
+    ? { name: manifestName(context.keys, record), bytes: manifestBytes(record, revision), samples: [] }
     : undefined
   const findings = { faults: new Faults(), sampledRows: 0, collusion: false }
-  return { revision, extents, manifest, pages, ...findings }
+  const pack = members && { rows: rowsHolding(context.geometry, members), damaged: new DamagedRows() }
+  return { revision, extents, manifest, pages, pack, ...findings }
 }
 
 /** The records that a round asks for besides its blocks: the manifest, and the next few pages. */
@@ -139,22 +151,23 @@ async function checkRounds(inspection: Inspection, rounds: readonly Round[]): Pr
 }
 
 /** A fresh sample of a subject's rows, for live tokens. */
-function probeOf({ geometry }: Records, subject: Subject): Probe {
-  const { extents, manifest, pages } = subject
-  const ranks = drawRanks(sumOf(extents, 'rows'))
+function probesOf({ geometry }: Records, subject: Subject): Probe[] {
+  const { extents, manifest, pages, pack } = subject
+  const ranks = pack?.rows ?? drawRanks(sumOf(extents, 'rows'))
   subject.sampledRows += ranks.length
-  return {
-    rows: rowsAt(piecesOf(geometry, extents), ranks),
-    records: [...(manifest ? [manifest] : []), ...pickSome(pages, PAGES_PER_ROUND)],
-    blame(report, collusion) {
-      subject.faults.add(report)
-      subject.collusion ||= collusion
-    },
+  const rows = rowsAt(piecesOf(geometry, extents), ranks)
+  const records = [...(manifest ? [manifest] : []), ...pickSome(pages, PAGES_PER_ROUND)]
+  const blame = (row: number | undefined, report: StoreReport | undefined, collusion: boolean): void => {
+    subject.faults.add(report)
+    subject.collusion ||= collusion
+    if (report) pack?.damaged.add(report.column, row !== undefined && isDamaged(report) ? [row] : undefined)
   }
+  const whole: Probe = { rows: pack ? [] : rows, records, blame: (...found) => blame(undefined, ...found) }
+  return pack ? [whole, ...rowProbes(rows, blame)] : [whole]
 }
 
 /**
- * One sample of each subject. A large file spends a round of its own tokens. Small files, and those whose tokens are
+ * One sample of each subject. A large file spends a round of its own tokens. Packs, small files, and those whose tokens are
  * used up, share an answer under live tokens.
  */
 export async function spotCheck(inspection: Inspection, subjects: readonly Subject[]): Promise<void> {
@@ -162,13 +175,13 @@ export async function spotCheck(inspection: Inspection, subjects: readonly Subje
   const withRows = subjects.filter(({ extents }) => extents.length > 0)
   const rounds = await spendRounds(
     context,
-    withRows.filter(({ revision }) => !isSmall(revision)),
+    withRows.filter(({ revision }) => usesOwnTokens(revision)),
   )
   await checkRounds(inspection, rounds)
   const checked = new Set(rounds.map(({ subject }) => subject))
   const rest = withRows.filter((subject) => !checked.has(subject))
   await liveCheck(
     inspection,
-    rest.map((subject) => probeOf(context, subject)),
+    rest.flatMap((subject) => probesOf(context, subject)),
   )
 }

@@ -1,9 +1,11 @@
+import { isPack } from '../../catalog/records.js'
 import type { CallOptions } from '../../common/async.js'
 import { at } from '../../common/check.js'
 import { Faults, fault, type StoreReport } from '../../stores/faults.js'
 import type { Connected } from '../columns/store-list.js'
 import { survey } from '../columns/survey.js'
 import { EARLIER_DAMAGE } from '../records/findings.js'
+import { isEntry } from '../records/versions.js'
 
 /** A store now, and its record over all audits. Times are ISO 8601, or `null` for never. */
 export interface StoreHealth extends StoreReport {
@@ -16,6 +18,8 @@ export interface StoreHealth extends StoreReport {
 export interface VaultStatus {
   /** Whether every store is online and nothing is known to need repair. */
   readonly ok: boolean
+  /** 2, or 1 for a vault that has not been upgraded. */
+  readonly format: number
   readonly parity: number
   readonly keep: number
   /** In column order. */
@@ -33,6 +37,12 @@ export interface VaultStatus {
 /** How far a database's clock may be ahead of this machine's. */
 const CLOCK_SLACK_MS = 600_000
 
+/** What is known of a file with rows of its own, or of a pack and so of every file in it. */
+interface Standing {
+  readonly needsRepair: boolean
+  readonly auditedAt: number
+}
+
 function timeOf(ms: number | undefined): string | null {
   return ms && ms < Infinity ? new Date(ms).toISOString() : null
 }
@@ -42,7 +52,17 @@ export async function status(context: Connected, options: CallOptions = {}): Pro
   const { columns } = await survey(context, 'patient', options.signal)
   const faults = new Faults().add(...columns.map((column) => column.fault))
   const totals = { files: 0, size: 0, filesToRepair: 0, filesNeverAudited: 0 }
+  const now = Date.now()
   let oldestAudit = Infinity
+  const count = (file: Standing, size: number): void => {
+    totals.files++
+    totals.size += size
+    if (file.needsRepair) totals.filesToRepair++
+    // An audit in the future was timed by a wrong clock, and proves nothing about how recent it is.
+    if (file.auditedAt === 0 || file.auditedAt > now + CLOCK_SLACK_MS) totals.filesNeverAudited++
+    else oldestAudit = Math.min(oldestAudit, file.auditedAt)
+  }
+  const packs = new Map<string, Standing>()
   for await (const file of context.catalog.states()) {
     const unpublished = file.revisions.some(({ published }) => !published)
     if (file.name === undefined) {
@@ -55,12 +75,13 @@ export async function status(context: Connected, options: CallOptions = {}): Pro
       ...missed.map((column) => fault(at(columns, column), 'missing', 'it missed a write')),
     ]
     faults.add(...known.filter(({ column }) => !at(columns, column).fault))
-    totals.files++
-    totals.size += file.size
-    if (known.length > 0 || unpublished) totals.filesToRepair++
-    // An audit in the future was timed by a wrong clock, and proves nothing about how recent it is.
-    if (file.auditedAt === 0 || file.auditedAt > Date.now() + CLOCK_SLACK_MS) totals.filesNeverAudited++
-    else oldestAudit = Math.min(oldestAudit, file.auditedAt)
+    const standing = { needsRepair: known.length > 0 || unpublished, auditedAt: file.auditedAt }
+    if (isPack(file)) packs.set(file.id, standing)
+    else count(standing, file.size)
+  }
+  for await (const heads of packs.size > 0 ? context.catalog.heads('') : []) {
+    for (const head of heads)
+      if (isEntry(head)) count(packs.get(head.pack) ?? { needsRepair: false, auditedAt: 0 }, head.size)
   }
 
   const records = await context.catalog.health.stores()
@@ -70,6 +91,9 @@ export async function status(context: Connected, options: CallOptions = {}): Pro
     return { ...report, audits: record?.audits ?? 0, failedAudits: record?.failures ?? 0, ...times }
   })
   const { parityColumns: parity, keep } = context.geometry
-  const ok = faults.list().length === 0 && totals.filesToRepair === 0
-  return { ok, parity, keep, stores, ...totals, oldestAuditAt: timeOf(oldestAudit) }
+  const ok =
+    faults.list().length === 0 &&
+    totals.filesToRepair === 0 &&
+    ![...packs.values()].some(({ needsRepair }) => needsRepair)
+  return { ok, format: context.catalog.format, parity, keep, stores, ...totals, oldestAuditAt: timeOf(oldestAudit) }
 }

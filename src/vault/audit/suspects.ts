@@ -1,14 +1,21 @@
 import type { FileState } from '../../catalog/records.js'
+import { isPack } from '../../catalog/records.js'
 import { at } from '../../common/check.js'
 import { Faults, fault, isDamaged, type StoreReport } from '../../stores/faults.js'
 import type { Revision } from '../format/manifest.js'
 import { EARLIER_DAMAGE, findingsOf } from '../records/findings.js'
 import type { Lease } from '../records/lease.js'
+import { membersOf } from '../records/pack-records.js'
+import { revisionOf } from '../records/revisions.js'
+import type { Selection } from '../records/selection.js'
 import type { Inspection } from './inspection.js'
+import { byNameAndVersion, DamagedRows, outcomesIn } from './pack-damage.js'
 import type { FileAudit } from './report.js'
 
 /** Files with earlier damage that a quick audit lists. The stores are named for the rest as well. */
 const MAX_KNOWN_FILES = 1000
+/** Files in damaged packs that it lists. */
+const MAX_PACKED_FILES = 10_000
 const BATCH_FILES = 256
 
 interface Suspect {
@@ -16,6 +23,7 @@ interface Suspect {
   readonly version: number
   readonly faults: Faults
   collusion: boolean
+  readonly rows: DamagedRows
 }
 
 /** The versions that a quick audit finds damaged. */
@@ -27,18 +35,22 @@ export class Suspects {
   /** The files in which damage has been seen since the last `record`. */
   readonly #unrecorded = new Set<string>()
 
-  constructor(inspection: Inspection) {
+  readonly #includes: Selection['includes']
+
+  constructor(inspection: Inspection, includes: Selection['includes']) {
+    this.#includes = includes
     this.#inspection = inspection
   }
 
-  /** A store that did not answer has said nothing about the versions. */
-  add(revisions: Iterable<Revision>, report: StoreReport | undefined, collusion = false): void {
+  /** A store that did not answer has said nothing about the versions. `row` places damage within a pack. */
+  add(revisions: Iterable<Revision>, report: StoreReport | undefined, collusion = false, row?: number): void {
     this.faults.add(report)
     if (!report || !isDamaged(report)) return
     for (const { file, name = '', version } of revisions) {
       const suspect = this.#suspect(file, name, version)
       suspect.faults.add(report)
       suspect.collusion ||= collusion
+      suspect.rows.add(report.column, row === undefined ? undefined : [row])
       this.#unrecorded.add(file)
     }
   }
@@ -72,13 +84,24 @@ export class Suspects {
     }
   }
 
-  list(detectionProbability: number): FileAudit[] {
-    const suspects = [...this.#byFile.values()].flatMap((versions) => [...versions.values()])
-    return suspects
-      .sort((a, b) => Buffer.compare(Buffer.from(a.name), Buffer.from(b.name)) || a.version - b.version)
-      .map(({ name, version, faults, collusion }) => {
-        return { name, version, ok: false, faults: faults.list(), detectionProbability, collusion, lost: [] }
-      })
+  async list(detectionProbability: number): Promise<FileAudit[]> {
+    const { context } = this.#inspection
+    const files: FileAudit[] = []
+    let packed = 0
+    for (const [id, versions] of this.#byFile) {
+      for (const { name, version, faults, collusion, rows } of versions.values()) {
+        const found = { name, version, ok: false, faults: faults.list(), lost: [] }
+        if (!isPack(found)) files.push({ ...found, detectionProbability, collusion })
+        const [record] =
+          isPack(found) && packed < MAX_PACKED_FILES ? ((await context.catalog.file(id))?.revisions ?? []) : []
+        if (!record) continue
+        const { entries } = await membersOf(context, revisionOf(context, record), this.#includes)
+        for (const file of outcomesIn(context.geometry, entries, found, rows)) {
+          if (!file.ok && packed++ < MAX_PACKED_FILES) files.push({ ...file, detectionProbability, collusion })
+        }
+      }
+    }
+    return files.sort(byNameAndVersion)
   }
 
   #addKnown({ id, name, version, findings, revisions }: FileState, listed: boolean): void {
@@ -98,7 +121,13 @@ export class Suspects {
 
   #suspect(file: string, name: string, version: number): Suspect {
     const versions = this.#byFile.get(file) ?? new Map<number, Suspect>()
-    const suspect = versions.get(version) ?? { name, version, faults: new Faults(), collusion: false }
+    const suspect = versions.get(version) ?? {
+      name,
+      version,
+      faults: new Faults(),
+      collusion: false,
+      rows: new DamagedRows(),
+    }
     this.#byFile.set(file, versions.set(version, suspect))
     return suspect
   }

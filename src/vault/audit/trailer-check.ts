@@ -1,5 +1,6 @@
 // A live token does not bind the first element of a block (see protocol/live.ts). A trailer's AES-GCM tag does, since it
 // shows that the sealed fingerprints are the ones that the owner wrote.
+
 import { mapAhead } from '../../common/async.js'
 import { equalBytes } from '../../common/codec.js'
 import { aggregateAt } from '../../kernels/extension.js'
@@ -17,6 +18,7 @@ import type { Column } from '../columns/survey.js'
 import { readPart } from '../rows/blocks.js'
 import type { Inspection } from './inspection.js'
 import type { Probe, SampledRows } from './probe.js'
+import { joinRows } from './probe.js'
 
 /** The sealed fingerprints of some rows, if the store's trailer is authentic, and otherwise what is wrong with it. */
 async function readPrints(
@@ -62,15 +64,14 @@ export async function checkAnswerByTrailers(
   alpha: Uint8Array,
   answer: Uint8Array,
 ): Promise<void> {
-  const sampled = probes.flatMap((probe) => probe.rows.map((rows) => ({ probe, rows })))
   const all: Uint8Array[] = []
   let authentic = true
-  for await (const { probe, prints, problem } of mapAhead(sampled, 8, async ({ probe, rows }) => ({
-    probe,
+  for await (const { concerned, prints, problem } of mapAhead(joinRows(probes), 8, async (rows) => ({
+    concerned: rows.probes,
     ...(await readPrints(inspection, column, rows)),
   }))) {
     all.push(...prints)
-    if (problem) probe.blame(problem, false)
+    if (problem) for (const probe of concerned) probe.blame(problem, false)
     authentic &&= !problem
   }
   if (!authentic) return

@@ -7,7 +7,7 @@ import type { Revision } from '../format/manifest.js'
 import { extentsOf, revisionOf } from '../records/revisions.js'
 import { RowReader } from '../rows/row-reader.js'
 import type { Run } from '../rows/row-writer.js'
-import { type Change, withChange } from './change.js'
+import { type Change, withChange } from '../write/change.js'
 import { type Atom, type CompactionPlan, planCompaction } from './compact-plan.js'
 import { freshTokens } from './tokens.js'
 
@@ -51,7 +51,7 @@ export async function compactFile(
   signal: AbortSignal | undefined,
 ): Promise<boolean> {
   if (!(await needsCompaction(context, seen))) return false
-  return withChange(context, seen.id, { signal }, async (change) => {
+  return withChange(context, { id: seen.id, name: undefined }, { signal }, async (change) => {
     const { state } = change
     if (state?.name === undefined) return false
     const { revisions: old, versions, runs } = await planFor(context, state)

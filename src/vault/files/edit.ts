@@ -1,18 +1,23 @@
+import type { EntryRecord } from '../../catalog/entries.js'
 import type { CallOptions } from '../../common/async.js'
 import { checkInteger } from '../../common/check.js'
+import { pastTheEnd } from '../../common/file-names.js'
 import { sumOf } from '../../common/numbers.js'
 import { chunksOf, type Source, withProgress } from '../../common/source.js'
+import type { StoreReport } from '../../stores/faults.js'
 import type { Connected } from '../columns/store-list.js'
 import { type Extent, inheritSlots, renumber } from '../format/extents.js'
 import { flatten, type Layout, type Split, splitLayout } from '../format/layout.js'
 import type { Revision } from '../format/manifest.js'
-import { fileInfo } from '../records/file-info.js'
+import { inTurn } from '../packs/turns.js'
+import { versionInfo } from '../records/file-info.js'
 import { checkName } from '../records/names.js'
-import { pageLoader, recordOf, revisionOf, sizeOf } from '../records/revisions.js'
+import { pageLoader, recordOf } from '../records/revisions.js'
+import { isEntry, oldestKept, pickVersion } from '../records/versions.js'
 import { RowReader } from '../rows/row-reader.js'
-import { type Change, type WriteResult, withChange } from './change.js'
-import { oldestKept } from './put.js'
-import { pastTheEnd, type ReadOptions } from './read.js'
+import { type Change, type WriteResult, withChange, writeResult } from '../write/change.js'
+import { storeVersion } from './put.js'
+import { type ReadOptions, readChunks } from './read.js'
 import { amendedTokens, covers, freshTokens, isSparse, openTokens } from './tokens.js'
 
 export interface EditOptions extends CallOptions, Pick<ReadOptions, 'onFault'> {}
@@ -89,25 +94,90 @@ export async function zero(
 
 function edit(context: Connected, name: string, splice: Splice, options: EditOptions = {}): Promise<WriteResult> {
   const chunks = withProgress(chunksOf(splice.data, options.signal), splice.data, options.onProgress)
-  return withChange(context, context.keys.fileId(checkName(name)), options, async (change) => {
-    const record = recordOf(context, name, change.state)
-    const old = revisionOf(context, record)
-    const size = sizeOf(old)
+  const id = context.keys.fileId(checkName(name))
+  const apply = async (change: Change): Promise<WriteResult> => {
+    const old = pickVersion(context, name, change.named)
+    const info = versionInfo(name, old)
+    const { size } = info
     const offset = splice.offset === 'end' ? size : splice.offset
     if (offset > size) throw pastTheEnd(name, size, `Offset ${offset}`)
     if (splice.remove !== 'as many' && splice.remove > size - offset) {
       throw pastTheEnd(name, size, `The end of ${splice.remove} bytes from offset ${offset}`)
     }
     change.require(context.geometry.dataColumns + 1)
-    change.tagged = old.public
+    try {
+      const first = await chunks.next()
+      if (first.done && (splice.remove === 0 || splice.remove === 'as many')) return writeResult(info, [], true)
+      const spliced: Spliced = async function* (head, tail) {
+        yield* head
+        let added = 0
+        for (let next = first; !next.done; next = await chunks.next()) {
+          added += next.value.length
+          yield next.value
+        }
+        yield* tail(Math.min(size, offset + (splice.remove === 'as many' ? added : splice.remove)))
+      }
+      return await (isEntry(old)
+        ? editPacked(change, old, offset, spliced, options)
+        : editRows(change, name, old, offset, spliced))
+    } finally {
+      await chunks.return(undefined)
+    }
+  }
+  return inTurn(context, name, options.signal, () => withChange(context, { id, name }, options, apply))
+}
 
-    const rewritten = await rewriteRows(change, old, offset, splice.remove, chunks)
-    if (!rewritten) return { ...fileInfo(name, size, old), degraded: false, faults: [] }
-    const id = change.nextVersion()
-    const draft = { ...old, ...id, name, oldest: oldestKept(context, id.version, old.oldest), modifiedMs: undefined }
-    const { revision, tokens } = await placeRows(change, old, draft, rewritten)
-    return change.commitVersion(revision, { tokens, incomplete: record.incomplete })
-  })
+/** An edit's data, between the old bytes before it and the old bytes from the `end` of what it takes out. */
+type Spliced = (
+  head: AsyncIterable<Uint8Array>,
+  tail: (end: number) => AsyncIterable<Uint8Array>,
+) => AsyncGenerator<Uint8Array>
+
+/** A packed file is small, so all of it is written again. The bytes that go are not read, since they may be lost. */
+function editPacked(
+  change: Change,
+  old: EntryRecord,
+  offset: number,
+  spliced: Spliced,
+  options: EditOptions,
+): Promise<WriteResult> {
+  const { name, version, mode } = old
+  const told = new Set<number>()
+  const onFault = (fault: StoreReport): void => {
+    if (!told.has(fault.column)) options.onFault?.(fault)
+    told.add(fault.column)
+  }
+  const read = (range: ReadOptions): AsyncIterable<Uint8Array> =>
+    readChunks(change.context, name, { ...range, version, onFault, signal: change.signal })
+  for (const { fault } of change.columns) if (fault) told.add(fault.column)
+  return storeVersion(
+    change,
+    name,
+    spliced(read({ length: offset }), (end) => read({ offset: end })),
+    { mode },
+  )
+}
+
+async function editRows(
+  change: Change,
+  name: string,
+  old: Revision,
+  offset: number,
+  spliced: Spliced,
+): Promise<WriteResult> {
+  const { incomplete } = recordOf(change.context, name, change.state)
+  change.tagged = old.public
+  const rewritten = await rewriteRows(change, old, offset, spliced)
+  const id = change.nextVersion()
+  const draft = {
+    ...old,
+    ...id,
+    name,
+    oldest: oldestKept(change.context, id.version, old.oldest),
+    modifiedMs: undefined,
+  }
+  const { revision, tokens } = await placeRows(change, old, draft, rewritten)
+  return change.commitVersion(revision, { tokens, incomplete })
 }
 
 /** The rows that an edit replaces, within their layout, and the rows that it wrote in their place. */
@@ -115,42 +185,22 @@ interface Rewritten extends Split {
   readonly written: Extent
 }
 
-/** Writes the data between what is left of the rows at its two ends. `undefined` if the edit changes nothing. */
-async function rewriteRows(
-  change: Change,
-  old: Revision,
-  offset: number,
-  remove: Splice['remove'],
-  chunks: AsyncGenerator<Uint8Array>,
-): Promise<Rewritten | undefined> {
+/** Writes the data between what is left of the rows at its two ends. */
+async function rewriteRows(change: Change, old: Revision, offset: number, spliced: Spliced): Promise<Rewritten> {
   const { geometry } = change.context
   const split = (from: number, to: number): Promise<Split> =>
     splitLayout(geometry, pageLoader(change.context), old.layout, from, to)
   const reader = new RowReader(change.fingerprints)
-  try {
-    const first = await chunks.next()
-    if (first.done && (remove === 0 || remove === 'as many')) return undefined
-
-    // The row before the offset is rewritten too unless it is full and ends there, so that appends fill rows.
-    const previous = await split(Math.max(0, offset - 1), offset)
-    const start = offset - previous.start === geometry.rowBytes ? offset : previous.start
-    let replaced = previous
-    async function* content(): AsyncGenerator<Uint8Array> {
-      yield* reader.range(old, start, offset)
-      let added = 0
-      for (let next = first; !next.done; next = await chunks.next()) {
-        added += next.value.length
-        yield next.value
-      }
-      const end = Math.min(sizeOf(old), offset + (remove === 'as many' ? added : remove))
-      replaced = await split(start, end)
-      yield* reader.range(old, end, start + sumOf(replaced.extents, 'bytes'))
-    }
-    const run = await change.rows.add(content())
-    return { ...replaced, written: { ...(await change.rows.finish()), ...run, slot: 0 } }
-  } finally {
-    await chunks.return(undefined)
+  // The row before the offset is rewritten too unless it is full and ends there, so that appends fill rows.
+  const previous = await split(Math.max(0, offset - 1), offset)
+  const start = offset - previous.start === geometry.rowBytes ? offset : previous.start
+  let replaced = previous
+  async function* tail(end: number): AsyncGenerator<Uint8Array> {
+    replaced = await split(start, end)
+    yield* reader.range(old, end, start + sumOf(replaced.extents, 'bytes'))
   }
+  const run = await change.rows.add(spliced(reader.range(old, start, offset), tail))
+  return { ...replaced, written: { ...(await change.rows.finish()), ...run, slot: 0 } }
 }
 
 /** Gives the new rows their slots, and amends the tokens; or makes new ones if the slots require it. */

@@ -12,6 +12,7 @@ import { type Column, survey } from '../columns/survey.js'
 import { withLease } from '../records/lease.js'
 import { checkName } from '../records/names.js'
 import { extentsOf, recordOf, revisionOf } from '../records/revisions.js'
+import { isEntry, pickRecord, stateOf } from '../records/versions.js'
 import { auditKeyOf } from '../rows/tags.js'
 
 export interface TicketOptions extends Pick<CallOptions, 'signal'> {
@@ -48,16 +49,22 @@ function entryFor({ location, saved }: Column): TicketStore {
   }
 }
 
+function notPublic(name: string, version: number): TallystickError {
+  const problem = `Version ${version} of ${quote(name)} has no tags for public audits.`
+  return new TallystickError('NOT_PUBLIC', `${problem} Store it again with "put --public --force" (public: true).`)
+}
+
 /** What a third party needs in order to audit one version of a public file. Nothing is written. */
 export async function ticket(context: Connected, name: string, options: TicketOptions = {}): Promise<IssuedTicket> {
   const file = context.keys.fileId(checkName(name))
+  const found = pickRecord(context, name, await stateOf(context, name), options.version)
+  if (isEntry(found)) throw notPublic(name, found.version)
   const { record, extents } = await withLease(context, async (lease) => {
     const [state] = await lease.pin([file])
     const record = recordOf(context, name, state, options.version)
     const revision = revisionOf(context, record)
     if (revision.public) return { record, extents: await extentsOf(context, revision) }
-    const problem = `Version ${record.version} of ${quote(name)} has no tags for public audits.`
-    throw new TallystickError('NOT_PUBLIC', `${problem} Store it again with "put --public --force" (public: true).`)
+    throw notPublic(name, record.version)
   })
   const statement = statementOf(record, context.geometry.segmentRows, extents)
   if (statement.runs.length > MAX_RUNS) {

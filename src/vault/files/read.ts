@@ -2,19 +2,20 @@ import { constants } from 'node:buffer'
 import type { CallOptions } from '../../common/async.js'
 import { checkInteger } from '../../common/check.js'
 import { TallystickError } from '../../common/errors.js'
-import { quote } from '../../common/text.js'
+import { pastTheEnd } from '../../common/file-names.js'
 import type { StoreReport } from '../../stores/faults.js'
 import type { Connected } from '../columns/store-list.js'
 import { survey } from '../columns/survey.js'
-import type { Revision } from '../format/manifest.js'
+import { readPacked, type Wanted } from '../packs/reads.js'
 import type { FileInfo } from '../records/file-info.js'
 import { Lease } from '../records/lease.js'
 import { checkName } from '../records/names.js'
 import { recordOf, revisionOf, sizeOf } from '../records/revisions.js'
+import type { Version } from '../records/versions.js'
 import { Fetcher } from '../rows/fetch.js'
 import { Fingerprints } from '../rows/fingerprints.js'
 import { RowReader } from '../rows/row-reader.js'
-import { confirmFailure, recordSeenDamage } from './seen-damage.js'
+import { confirmFailure, recordSeenDamage } from '../write/seen-damage.js'
 
 export interface ReadOptions extends CallOptions {
   readonly offset?: number
@@ -36,28 +37,52 @@ const MAX_GET_BYTES = Math.min(constants.MAX_LENGTH, 2 ** 32)
 
 const SLICE_BYTES = 1 << 20
 
-export function pastTheEnd(name: string, size: number, what: string): TallystickError {
-  return new TallystickError('INVALID_ARGUMENT', `${what} is past the end of ${quote(name)}, which has ${size} bytes.`)
+function wantedBy(context: Connected, name: string, options: ReadOptions): Wanted {
+  const { offset = 0, length = Number.MAX_SAFE_INTEGER, version, onFault } = options
+  const id = context.keys.fileId(checkName(name))
+  return { id, name, version, onFault, offset: checkInteger('offset', offset), length: checkInteger('length', length) }
 }
+
+function reportWhole({ onProgress }: ReadOptions, { length }: Uint8Array): void {
+  if (length > 0) onProgress?.({ done: length, total: length, unit: 'bytes' })
+}
+
+type OnStart = (version: Version, bytes: number) => void
 
 /**
  * A range of one whole version, whatever other processes do meanwhile. Each chunk is valid only until the next is asked
- * for. `onStart` learns what is coming before any store is asked.
+ * for. `onStart` learns what is coming before the first.
  */
 export async function* readChunks(
   context: Connected,
   name: string,
   options: ReadOptions = {},
-  onStart?: (revision: Revision, bytes: number) => void,
+  onStart?: OnStart,
 ): AsyncGenerator<Uint8Array> {
-  const { offset = 0, length = Number.MAX_SAFE_INTEGER, version, signal, onProgress } = options
-  const file = context.keys.fileId(checkName(name))
-  checkInteger('offset', offset)
-  checkInteger('length', length)
+  const wanted = wantedBy(context, name, options)
+  const packed = context.catalog.format === 2 ? await readPacked(context, wanted, options.signal) : undefined
+  if (!packed) return yield* readOwnRows(context, wanted, options, onStart)
+  onStart?.(packed.entry, packed.bytes.length)
+  if (packed.bytes.length > 0) yield packed.bytes
+  reportWhole(options, packed.bytes)
+}
+
+async function* readOwnRows(
+  context: Connected,
+  wanted: Wanted,
+  options: ReadOptions,
+  onStart?: OnStart,
+): AsyncGenerator<Uint8Array> {
+  const { id: file, name, offset, length, version } = wanted
+  const { signal, onProgress } = options
   const lease = new Lease(context)
   let fetcher: Fetcher | undefined
   try {
     const [state] = await lease.pin([file])
+    const isThere =
+      state?.name !== undefined && (version === undefined || state.revisions.some((each) => each.version === version))
+    // The file has been packed, or has changed, since it was looked up.
+    if (!isThere && context.catalog.format === 2) return yield* readChunks(context, name, options, onStart)
     const revision = revisionOf(context, recordOf(context, name, state, version))
     const size = sizeOf(revision)
     if (offset > size) throw pastTheEnd(name, size, `Offset ${offset}`)
@@ -93,17 +118,23 @@ export async function* slicesOf(chunks: AsyncIterable<Uint8Array>): AsyncGenerat
   }
 }
 
-export async function get(context: Connected, name: string, options?: ReadOptions): Promise<Uint8Array> {
+export async function get(context: Connected, name: string, options: ReadOptions = {}): Promise<Uint8Array> {
+  const wanted = wantedBy(context, name, options)
+  const packed = context.catalog.format === 2 ? await readPacked(context, wanted, options.signal) : undefined
+  if (packed) {
+    reportWhole(options, packed.bytes)
+    return packed.bytes
+  }
   let result = new Uint8Array()
   let filled = 0
-  const allocate = (_: Revision, bytes: number): void => {
+  const allocate = (_: Version, bytes: number): void => {
     if (bytes > MAX_GET_BYTES) {
       const message = `get returns at most ${MAX_GET_BYTES} bytes, and this is ${bytes}. Use stream, or read a range.`
       throw new TallystickError('LIMIT_EXCEEDED', message)
     }
     result = new Uint8Array(bytes)
   }
-  for await (const chunk of slicesOf(readChunks(context, name, options, allocate))) {
+  for await (const chunk of slicesOf(readOwnRows(context, wanted, options, allocate))) {
     result.set(chunk, filled)
     filled += chunk.length
   }

@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import type { Commit } from '../../catalog/history.js'
 import type { RevisionKey } from '../../catalog/records.js'
+import { isPack } from '../../catalog/records.js'
 import type { TokenRecord } from '../../catalog/tokens.js'
 import { mapAhead } from '../../common/async.js'
 import { type Format, Writer } from '../../common/codec.js'
@@ -26,14 +27,14 @@ const TOKENS: Format = { magic: 'TStk', version: 1, label: 'set of tokens' }
 /** Below this size, an answer of its own would be more than 1.6% of a file. */
 const SMALL_BYTES = 256 << 10
 
-/** Whether audits sum a version together with others, under live tokens, and leave its own tokens alone. */
-export function isSmall({ layout }: Revision): boolean {
-  return sumOf(layout, 'bytes') < SMALL_BYTES
+/** Audits sum packs and small files together, under live tokens. Only the rest have an answer each. */
+export function usesOwnTokens(revision: Revision): boolean {
+  return !isPack(revision) && sumOf(revision.layout, 'bytes') >= SMALL_BYTES
 }
 
 /** Whether a version is worth new tokens when its fingerprints are at hand: half of its rounds are gone. */
 export async function wantsTokens({ catalog }: Records, revision: Revision): Promise<boolean> {
-  if (isSmall(revision)) return false
+  if (!usesOwnTokens(revision)) return false
   const record = await catalog.tokens.read(revision)
   return !record || record.spent >= record.rounds / 2
 }

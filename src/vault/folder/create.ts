@@ -2,6 +2,7 @@ import { existsSync } from 'node:fs'
 import { rename, rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import { isPostgresUrl } from '../../catalog/catalog.js'
+import type { CatalogFormat } from '../../catalog/schema.js'
 import { ignore } from '../../common/async.js'
 import { checkInteger } from '../../common/check.js'
 import { TallystickError } from '../../common/errors.js'
@@ -37,6 +38,8 @@ export interface CreateOptions extends OpenOptions {
   readonly catalog?: string
   /** @internal Short segments let tests cross many boundaries with little data. */
   readonly segmentRows?: number
+  /** @internal Lets tests make a vault as the first release did. */
+  readonly format?: CatalogFormat
 }
 
 const DEFAULT_STORES = 6
@@ -62,7 +65,12 @@ async function clearStores(earlier: Keys, stores: readonly Store[]): Promise<voi
 }
 
 /** Gives every store its marker, or leaves none with one. */
-async function claimStores(keys: Keys, settings: Settings, stores: readonly Store[]): Promise<void> {
+async function claimStores(
+  keys: Keys,
+  settings: Settings,
+  format: CatalogFormat,
+  stores: readonly Store[],
+): Promise<void> {
   const claimed: Store[] = []
   try {
     for (const [column, store] of stores.entries()) {
@@ -70,7 +78,7 @@ async function claimStores(keys: Keys, settings: Settings, stores: readonly Stor
       const identity = await identify(keys, store)
       if (identity.state !== 'unmarked') throw cannotClaim(store.location, identity)
       claimed.push(store)
-      await writeMarker(store, encodeMarker(keys, { ...settings, column }))
+      await writeMarker(store, encodeMarker(keys, { ...settings, format, column }))
     }
   } catch (error) {
     await Promise.allSettled(claimed.map((store) => store.delete(MARKER)))
@@ -133,8 +141,14 @@ export async function createVault(path: string, options: CreateOptions): Promise
       await writeKeyFile(join(folder, NEW_KEY_FILE), key)
       for (const suffix of ['', '-wal', '-shm']) await rm(join(folder, CATALOG_FILE + suffix), { force: true })
       const catalog = await openCatalog(folder, settings, true)
-      await catalog.markReady().finally(() => catalog.close().catch(ignore))
-      await claimStores(keys, settings, stores)
+      const { format = 2 } = options
+      try {
+        if (format === 2) await catalog.driver.upgrade()
+        await catalog.markReady()
+      } finally {
+        await catalog.close().catch(ignore)
+      }
+      await claimStores(keys, settings, format, stores)
       await writeSettings(folder, settings)
       await rename(join(folder, NEW_KEY_FILE), join(folder, KEY_FILE))
       await syncFolder(folder)

@@ -1,3 +1,4 @@
+import { encodeName, isHidden } from '../../catalog/names.js'
 import { toHex } from '../../common/codec.js'
 import { deriveKey } from '../../common/crypto.js'
 import { SigningKey } from '../../public-audit/signature.js'
@@ -11,6 +12,7 @@ export class Keys {
   readonly vaultId: string
   /** Seals manifests, pages, tokens and the list of stores. */
   readonly records: Uint8Array
+  #entries: Uint8Array | undefined
 
   constructor(master: Uint8Array) {
     this.#master = master
@@ -29,7 +31,13 @@ export class Keys {
 
   /** Hides a name from the stores, and stays the same when the file is removed and put again. */
   fileId(name: string): string {
-    return this.tag('file id', name)
+    return this.tag('file id', isHidden(name) ? encodeName(name) : name)
+  }
+
+  /** Authenticates the catalog's entries. */
+  entries(): Uint8Array {
+    this.#entries ??= this.derive('entries')
+    return this.#entries
   }
 
   /** Signs what auditors and stores may read: the public key, statements and notices. */

@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto'
-import { equalBytes, type Format, fromHex, Reader, toHex, Writer } from '../../common/codec.js'
+import type { CatalogFormat } from '../../catalog/schema.js'
+import { equalBytes, type Format, fromHex, HEADER_BYTES, Reader, toHex, Writer } from '../../common/codec.js'
 import { messageOf } from '../../common/errors.js'
 import { MARKER, type Store, type StoreOptions } from '../../stores/store.js'
 import { ID_BYTES } from '../../stores/vault-objects.js'
@@ -8,6 +9,8 @@ import type { Keys } from './keys.js'
 
 /** Says which vault and column a place holds, and all that `recover` needs to know of the vault's shape. */
 export interface Marker extends Shape {
+  /** The vault's format. A program that knows only an earlier one then leaves the store alone. */
+  readonly format: CatalogFormat
   readonly column: number
   /** The number of the list of stores that brought this place in. */
   readonly placement: number
@@ -18,7 +21,7 @@ export type Identity =
   | { readonly state: 'online'; readonly marker: Marker }
   | { readonly state: 'unmarked' | 'damaged' | 'foreign' | 'unreachable'; readonly detail: string }
 
-const FORMAT: Format = { magic: 'TSmk', version: 1, label: 'store marker' }
+const FORMAT: Format = { magic: 'TSmk', version: 2, label: 'store marker' }
 const MAX_BYTES = 4096
 const CHECKSUM_BYTES = 8
 
@@ -30,7 +33,10 @@ function checksum(bytes: Uint8Array): Uint8Array {
 }
 
 export function encodeMarker(keys: Keys, marker: Marker): Uint8Array {
-  const writer = new Writer(FORMAT).fixed(fromHex(keys.vaultId)).uint(marker.column).uint(marker.placement)
+  const writer = new Writer({ ...FORMAT, version: marker.format })
+    .fixed(fromHex(keys.vaultId))
+    .uint(marker.column)
+    .uint(marker.placement)
   writer.uint(marker.dataColumns).uint(marker.parityColumns).uint(marker.segmentRows).uint(marker.keep)
   writer.fixed(fromHex(keys.tag('marker', writer.finish())))
   return writer.fixed(checksum(writer.finish())).finish()
@@ -40,10 +46,12 @@ function decodeMarker(keys: Keys, bytes: Uint8Array): Identity {
   const body = bytes.subarray(0, -CHECKSUM_BYTES)
   if (!equalBytes(checksum(body), bytes.subarray(-CHECKSUM_BYTES))) return DAMAGED
   try {
-    const reader = new Reader(body, FORMAT)
+    const format = body[HEADER_BYTES - 1] === 1 ? 1 : 2
+    const reader = new Reader(body, { ...FORMAT, version: format })
     const vaultId = toHex(reader.fixed(ID_BYTES))
     if (vaultId !== keys.vaultId) return { state: 'foreign', detail: `it belongs to another vault, ${vaultId}` }
     const marker: Marker = {
+      format,
       column: reader.uint(),
       placement: reader.uint(),
       dataColumns: reader.uint(),

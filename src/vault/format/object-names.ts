@@ -1,9 +1,12 @@
+import { PACK_VERSION } from '../../catalog/records.js'
 import { equalText } from '../../common/codec.js'
 import { MANIFESTS, type ManifestId, objectName } from '../../stores/vault-objects.js'
 import type { Keys } from './keys.js'
 
 /** The folders of objects that belong to a write. Each name there is `<xx>/<write id>-<number>`. */
 export const WRITE_FOLDERS: readonly string[] = ['segments/', 'tags/', 'pages/']
+
+const PACK_MANIFESTS = `${MANIFESTS}packs/`
 
 export function pageName(id: string): string {
   return objectName('pages/', id)
@@ -17,7 +20,7 @@ export function writeOf(name: string): string | undefined {
 /** The name ends in a keyed tag, so a listing alone proves that the owner committed that revision. */
 export function manifestName(keys: Keys, { file, version, stamp, generation }: ManifestId): string {
   const id = `${file}-${version}-${stamp}-${generation}`
-  return objectName(MANIFESTS, `${id}-${keys.tag('manifest name', id)}`)
+  return objectName(version === PACK_VERSION ? PACK_MANIFESTS : MANIFESTS, `${id}-${keys.tag('manifest name', id)}`)
 }
 
 /** The revision that a manifest's name stands for, or `undefined` if the owner never made that name. */

@@ -1,4 +1,6 @@
+import { halfRecovered } from '../../catalog/packs.js'
 import type { FileState } from '../../catalog/records.js'
+import { isPack } from '../../catalog/records.js'
 import type { Unaccounted } from '../../catalog/unexplained.js'
 import type { CallOptions } from '../../common/async.js'
 import { codeOf, messageOf, throwIfAborted } from '../../common/errors.js'
@@ -12,6 +14,7 @@ import type { Scan } from '../manifests/store-listing.js'
 import { withLease } from '../records/lease.js'
 import { filesWhere } from '../records/listing.js'
 import { repairFiles } from '../repair/repair.js'
+import { repack } from './repack.js'
 import { type Swept, sweepStores } from './sweep.js'
 import { accountForObjects, countUnexplained, type UnexplainedData } from './unexplained.js'
 
@@ -28,7 +31,10 @@ export interface GcReport {
   /** Counted over all stores. */
   readonly objectsRemoved: number
   readonly bytesFreed: number
+  /** Files whose rows were rewritten, or moved into a pack. */
   readonly filesCompacted: number
+  /** Packs that were rewritten without their removed bytes, or merged. */
+  readonly packsRewritten: number
   /** Files that keep dead bytes or fragments for now. */
   readonly skipped: readonly { readonly name: string; readonly reason: string }[]
   /** What was kept because `recover` could not account for it. */
@@ -61,6 +67,7 @@ export async function gc(context: Connected, options: GcOptions = {}): Promise<G
   await context.catalog.driver.checkIntegrity()
   const { columns } = await survey(context, 'patient', signal)
   const scan = { context, columns, signal }
+  if ((await context.catalog.packs.all()).some(({ indexed }) => !indexed)) throw halfRecovered()
   const hopeless = await checkCatalogIsCurrent(scan)
   const wasPending = (await context.catalog.history.unpublished('', 1)).length > 0
   const spared = await unaccountedFor(scan, options.dropUnexplained === true)
@@ -73,11 +80,11 @@ export async function gc(context: Connected, options: GcOptions = {}): Promise<G
 
   await publishPending(context, signal)
   const removals = await filesWhere(context, isUntoldRemoval)
-  if (removals.length > 0) await repairFiles(context, removals, { signal })
+  if (removals.length > 0) await repairFiles(context, { files: removals }, { signal })
 
-  const files = await filesWhere(context, ({ name }) => name !== undefined)
-  const skipped: { name: string; reason: string }[] = []
-  let filesCompacted = 0
+  const { packsRewritten, filesPacked, skipped } = await repack(scan, unexplained.segments === 0)
+  const files = await filesWhere(context, (file) => file.name !== undefined && !isPack(file))
+  let filesCompacted = filesPacked
   for (const [index, { id }] of files.entries()) {
     throwIfAborted(signal)
     await withLease(context, async (lease) => {
@@ -93,9 +100,9 @@ export async function gc(context: Connected, options: GcOptions = {}): Promise<G
     })
     onProgress?.({ done: index + 1, total: files.length, unit: 'files' })
   }
-  if (wasPending || filesCompacted + skipped.length > 0) await sweepStores(scan, swept, spared)
+  if (wasPending || filesCompacted + packsRewritten + skipped.length > 0) await sweepStores(scan, swept, spared)
 
   const stores = new Faults().add(...columns.map(({ fault }) => fault)).over(columns)
   const ok = skipped.every(({ reason }) => reason === MAY_BE_SHARED) && stores.every(({ status }) => status === 'ok')
-  return { ok, stores, ...swept, filesCompacted, skipped, unexplained }
+  return { ok, stores, ...swept, filesCompacted, packsRewritten, skipped, unexplained }
 }

@@ -10,6 +10,8 @@ import { publishPending } from '../manifests/publish.js'
 import { listUnused, type Scan } from '../manifests/store-listing.js'
 import { referencedObjects } from '../records/references.js'
 
+const PRUNE_TRIES = 8
+
 export interface Swept {
   objectsRemoved: number
   bytesFreed: number
@@ -27,7 +29,10 @@ export async function sweepStores(
   hopeless: ReadonlySet<string> = new Set(),
 ): Promise<StoredObject[]> {
   const { catalog, keys } = context
-  await catalog.history.prune()
+  // Retired packs wait for other writers' manifests, which are usually on their way.
+  for (let tries = 1; (await catalog.history.prune()) && tries < PRUNE_TRIES; tries++) {
+    if ((await publishPending(context, signal)).length > 0) break
+  }
   const usedBefore = await referencedObjects(context, signal)
   const pages = await catalog.pageIds()
   const unused = new Map<Column, StoredObject[]>()

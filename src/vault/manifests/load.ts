@@ -1,4 +1,5 @@
 import type { PageRecord, RevisionRecord } from '../../catalog/records.js'
+import { isPack } from '../../catalog/records.js'
 import { forEachAhead } from '../../common/async.js'
 import { codeOf, throwIfAborted } from '../../common/errors.js'
 import { faultFrom } from '../../stores/faults.js'
@@ -7,9 +8,11 @@ import { type ManifestId, segmentName } from '../../stores/vault-objects.js'
 import type { Column } from '../columns/survey.js'
 import { type Extent, piecesOf } from '../format/extents.js'
 import { manifestQuorum } from '../format/geometry.js'
-import { flatten, type Layout, MAX_RECORD_BYTES, openPage, pageId } from '../format/layout.js'
+import { flatten, isPage, type Layout, MAX_RECORD_BYTES, openPage, pageId } from '../format/layout.js'
 import { openManifest, type Revision } from '../format/manifest.js'
 import { manifestName, pageName } from '../format/object-names.js'
+import type { OpenedPack } from '../format/pack.js'
+import { MAX_PACK_MANIFEST_BYTES, openPackManifest, packManifestStart } from '../format/pack.js'
 import type { Records } from '../records/revisions.js'
 
 /** A manifest whose name is authentic, and the stores that list it. */
@@ -32,6 +35,7 @@ export interface Loaded {
   readonly pages: readonly PageRecord[]
   /** Columns that were found to lack some of its segments. */
   readonly lacking: readonly number[]
+  readonly pack?: OpenedPack
 }
 
 /** A revision that cannot be restored. */
@@ -41,6 +45,8 @@ export interface Unusable {
   readonly forGood: boolean
   /** The revision itself, if some of its segments can still be read. */
   readonly remains?: Loaded
+  /** What a pack held, if its manifest could be read. */
+  readonly pack?: OpenedPack
 }
 
 const NOTHING = new Uint8Array()
@@ -60,6 +66,7 @@ async function firstAuthentic<T extends object>(
   known: Uint8Array | undefined,
   holders: readonly Column[],
   open: (sealed: Uint8Array) => T,
+  maxBytes: number = MAX_RECORD_BYTES,
 ): Promise<T | boolean> {
   const { context, sources, signal } = recovery
   let answered = sources.length === context.geometry.columns
@@ -68,7 +75,7 @@ async function firstAuthentic<T extends object>(
     answered &&= !holder?.fault
     if (holder?.fault) continue
     try {
-      const sealed = holder ? await readObject(holder.store, name, MAX_RECORD_BYTES, { signal }) : known
+      const sealed = holder ? await readObject(holder.store, name, maxBytes, { signal }) : known
       if (sealed) return open(sealed)
     } catch (error) {
       noteFailure(recovery, holder, error)
@@ -111,6 +118,26 @@ interface Description {
   readonly extents: readonly Extent[]
   /** For each page that no store gave, whether every store answered. */
   readonly missingPages: readonly boolean[]
+  readonly pack?: OpenedPack
+}
+
+async function readPack(recovery: Recovery, sighting: Sighting): Promise<Description | boolean> {
+  const { context } = recovery
+  const { record, holders } = sighting
+  const contents = record && (await context.catalog.packs.contents(record.file))
+  const known = record && contents && Buffer.concat([packManifestStart(record.manifest), contents])
+  const open = (object: Uint8Array): OpenedPack => openPackManifest(context, sighting, object)
+  const pack = await firstAuthentic(
+    recovery,
+    manifestName(context.keys, sighting),
+    known,
+    holders,
+    open,
+    MAX_PACK_MANIFEST_BYTES,
+  )
+  if (typeof pack === 'boolean') return pack
+  const extents = pack.revision.layout.flatMap((entry) => (isPage(entry) ? [] : entry))
+  return { revision: pack.revision, pages: [], extents, missingPages: [], pack }
 }
 
 /** Reads a revision's manifest and pages. If no store gives the manifest, says whether every store answered. */
@@ -118,7 +145,8 @@ export async function readRecords(recovery: Recovery, sighting: Sighting): Promi
   const { context, sources } = recovery
   const { keys, catalog } = context
   const { record, holders } = sighting
-  const open = (sealed: Uint8Array): Revision => openManifest(keys, sighting, sealed)
+  if (isPack(sighting)) return readPack(recovery, sighting)
+  const open = (sealed: Uint8Array): Revision => openManifest(context, sighting, sealed)
   const revision = await firstAuthentic(recovery, manifestName(keys, sighting), record?.manifest, holders, open)
   if (typeof revision === 'boolean') return revision
 
@@ -148,7 +176,7 @@ export async function load(recovery: Recovery, sighting: Sighting): Promise<Load
   const { record, holders } = sighting
   const records = await readRecords(recovery, sighting)
   if (typeof records === 'boolean') return { sighting, forGood: records }
-  const { revision, pages, extents, missingPages } = records
+  const { revision, pages, extents, missingPages, pack } = records
   if (missingPages.length > 0) return { sighting, forGood: missingPages.includes(true) }
 
   const quorum = manifestQuorum(geometry)
@@ -157,8 +185,8 @@ export async function load(recovery: Recovery, sighting: Sighting): Promise<Load
   const segments = new Set<string>()
   if (asked.length > 0) for (const { segment } of piecesOf(geometry, extents)) segments.add(segmentName(segment))
   const { lacking, gone } = await findGaps(recovery, asked, segments)
-  const loaded = { sighting, revision, pages, lacking }
+  const loaded = { sighting, revision, pages, lacking, pack }
   if (!doubtful || gone === 0) return loaded
   const mostHolders = geometry.columns - sources.filter((source) => !holders.includes(source)).length
-  return { sighting, forGood: mostHolders < quorum, remains: gone < segments.size ? loaded : undefined }
+  return { sighting, forGood: mostHolders < quorum, remains: gone < segments.size ? loaded : undefined, pack }
 }

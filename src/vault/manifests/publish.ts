@@ -6,7 +6,7 @@ import type { Connected } from '../columns/store-list.js'
 import { type Column, faultsOf, sound, survey } from '../columns/survey.js'
 import { manifestQuorum } from '../format/geometry.js'
 import { manifestName } from '../format/object-names.js'
-import { revisionOf } from '../records/revisions.js'
+import { manifestObject } from '../records/pack-records.js'
 
 /** Writes an object to every column that has no fault yet. Marks the columns that fail, and gives their numbers. */
 export async function writeToAll(
@@ -32,9 +32,10 @@ export async function publish(
   context: Connected,
   columns: readonly Column[],
   record: RevisionRecord,
+  object: Uint8Array,
   lease?: string,
 ): Promise<boolean> {
-  await writeToAll(columns, manifestName(context.keys, record), () => record.manifest)
+  await writeToAll(columns, manifestName(context.keys, record), () => object)
   const published = sound(columns).length >= manifestQuorum(context.geometry)
   // Until there is a quorum the manifest is sent to every store again, so none is marked as lacking it.
   const lacking = published ? faultsOf(columns).map(({ column }) => column) : []
@@ -58,10 +59,9 @@ export async function publishPending(context: Connected, signal?: AbortSignal): 
     const targets = columns ?? (await survey(context, 'patient', signal)).columns
     const tooFew = (): boolean => sound(targets).length < manifestQuorum(context.geometry)
     if (tooFew()) return faultsOf(targets)
-    await forEachAhead(records, 8, (record) => {
-      // Only what is authentic may replace a store's copy.
-      revisionOf(context, record)
-      return publish(context, targets, record)
+    await forEachAhead(records, 8, async (record) => {
+      const object = await manifestObject(context, record)
+      if (object) await publish(context, targets, record, object)
     })
     if (tooFew()) return faultsOf(targets)
     columns = targets

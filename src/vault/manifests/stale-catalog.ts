@@ -7,6 +7,9 @@ import { referencedObjects } from '../records/references.js'
 import { load, type Sighting } from './load.js'
 import { listManifests, type Scan } from './store-listing.js'
 
+/** One audit or repair lists every manifest at most once. */
+const wholeChecks = new WeakMap<Scan, Promise<unknown>>()
+
 /** Throws if `recover` could make something of a manifest that the catalog never issued. Gives the other such names. */
 async function refuseUnknown(scan: Scan, sightings: Map<string, Sighting>): Promise<Set<string>> {
   const { context, columns, signal } = scan
@@ -46,6 +49,19 @@ export async function checkCatalogIsCurrent(scan: Scan): Promise<Set<string>> {
  */
 export async function checkFileIsCurrent(scan: Scan, file: string): Promise<void> {
   // Copies, since a store that fails to list may still be of use to the caller.
-  const own = { ...scan, columns: scan.columns.map((column) => ({ ...column })) }
-  await refuseUnknown(own, await listManifests(own, objectName(MANIFESTS, file), new Set()))
+  const own = { context: scan.context, signal: scan.signal, columns: scan.columns.map((column) => ({ ...column })) }
+  const { catalog, geometry } = scan.context
+  // The markers count too, since an old copy of the catalog may be from before the upgrade.
+  const mayHavePacks =
+    catalog.format === 2 ||
+    scan.columns.some(({ claim: { identity } }) => identity.state === 'online' && identity.marker.format === 2)
+  // In format 2 the bytes may have moved to any pack, or been replaced by any file. That is looked into only when enough
+  // stores are in question for the data to seem lost, since it takes a listing of every manifest.
+  if (scan.columns.length <= geometry.parityColumns || !mayHavePacks) {
+    await refuseUnknown(own, await listManifests(own, objectName(MANIFESTS, file), new Set()))
+    return
+  }
+  const check = wholeChecks.get(scan) ?? listManifests(own, MANIFESTS, new Set()).then((all) => refuseUnknown(own, all))
+  wholeChecks.set(scan, check)
+  await check
 }

@@ -1,3 +1,4 @@
+import type { PackEntry } from '../../catalog/entries.js'
 import type { Revision } from '../format/manifest.js'
 import { sizeOf } from './revisions.js'
 
@@ -17,12 +18,14 @@ export function fileInfo(name: string, size: number, { version, stamp }: { versi
   return { name, size, version, storedAt: new Date(stamp).toISOString() }
 }
 
-/** A version as its manifest describes it, with the mode and time if it has them. */
-export function revisionInfo(name: string, revision: Revision): FileInfo {
-  const { mode, modifiedMs } = revision
-  return {
-    ...fileInfo(name, sizeOf(revision), revision),
-    ...(mode !== undefined && { mode }),
-    ...(modifiedMs !== undefined && { modifiedMs }),
-  }
+/** A version as its manifest or its entry describes it, with the mode and time if it has them. */
+export function versionInfo(name: string, version: Revision | PackEntry): FileInfo {
+  const info: { -readonly [Key in keyof FileInfo]: FileInfo[Key] } = fileInfo(
+    name,
+    'layout' in version ? sizeOf(version) : version.size,
+    version,
+  )
+  if (version.mode !== undefined) info.mode = version.mode
+  if (version.modifiedMs !== undefined) info.modifiedMs = version.modifiedMs
+  return info
 }

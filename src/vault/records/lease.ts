@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
+import type { Named, NameState } from '../../catalog/entries.js'
 import { LEASE_MS } from '../../catalog/leases.js'
 import type { FileState } from '../../catalog/records.js'
 import { ignore } from '../../common/async.js'
@@ -30,6 +31,21 @@ export class Lease {
     } catch (error) {
       if (codeOf(error) !== 'CATALOG_UNAVAILABLE') throw error
       return (await Promise.all(files.map((file) => catalog.file(file)))).flatMap((state) => state ?? [])
+    }
+  }
+
+  /** `pin` for the packs that `choose` picks, given the states of some names. Gives those states, and the packs'. */
+  async pinPacks(
+    files: readonly Named[],
+    choose: (states: NameState[]) => string[],
+  ): Promise<[NameState[], FileState[]]> {
+    const { catalog } = this.#context
+    try {
+      return await catalog.leases.pinPacks(this.id, files, choose)
+    } catch (error) {
+      if (codeOf(error) !== 'CATALOG_UNAVAILABLE') throw error
+      const states = await catalog.named(files)
+      return [states, await catalog.files([...new Set(choose(states))])]
     }
   }
 

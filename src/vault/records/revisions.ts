@@ -21,7 +21,7 @@ export function sizeOf(revision: Revision): number {
 
 export function revisionOf(context: Records, record: RevisionRecord): Revision {
   try {
-    return openManifest(context.keys, record, record.manifest)
+    return openManifest(context, record, record.manifest)
   } catch (cause) {
     throw context.catalog.damaged('a manifest in it is not authentic', cause)
   }
@@ -48,12 +48,12 @@ export function extentsOf(context: Records, revision: Revision): Promise<Extent[
 }
 
 /** The record of a retained version of a live file; by default the newest. */
-export function recordOf(
+export function recordOf<Version extends { readonly version: number }>(
   context: Records,
   name: string,
-  state: FileState | undefined,
+  state: (Pick<FileState, 'name' | 'version'> & { readonly revisions: readonly Version[] }) | undefined,
   version?: number,
-): RevisionRecord {
+): Version {
   if (state?.name === undefined) throw notFound(name)
   const wanted = version === undefined ? state.version : checkInteger('version', version, 1)
   const record = state.revisions.find((revision) => revision.version === wanted)

@@ -1,13 +1,51 @@
-import type { Restoration } from '../../catalog/history.js'
+import type { NameState, PackEntry, RemovalRecord } from '../../catalog/entries.js'
+import type { Reindexing, Restoration } from '../../catalog/history.js'
+import { isHidden } from '../../catalog/names.js'
 import type { FileState, RevisionRecord } from '../../catalog/records.js'
 import type { ManifestId } from '../../stores/vault-objects.js'
 import { manifestQuorum } from '../format/geometry.js'
 import { MAX_NAME_BYTES, sealManifest } from '../format/manifest.js'
+import { entryRecord, packId } from '../format/pack.js'
 import { type Loaded, load, type Recovery, type Sighting, type Unusable } from '../manifests/load.js'
+import { packRecords } from '../packs/pack-writer.js'
+import { packRevision } from '../packs/reads.js'
 import { type Records, sizeOf } from '../records/revisions.js'
+import type { StagedEntry } from './staging.js'
+
+/** Why a pack's entries cannot be restored: its rows are gone, or the catalog has replaced it with other packs. */
+export type Gone = 'for good' | 'for now' | 'retired'
+
+/** A version in a pack, or a removal in one. */
+export interface PackedSighting extends Sighting {
+  readonly pack: string
+  readonly entry: PackEntry | undefined
+  readonly gone: Gone | undefined
+}
+
+function isPacked(sighting: Sighting): sighting is PackedSighting {
+  return 'pack' in sighting
+}
+
+export function packedSighting(file: string, row: StagedEntry | RemovalRecord, gone?: Gone): PackedSighting {
+  const entry = 'name' in row ? row : undefined
+  const { version, stamp, pack } = row
+  return { file, version, stamp, generation: entry?.generation ?? 0, holders: [], pack, entry, gone }
+}
+
+/** Presents a packed version as a revision without rows, so that histories are decided in one way. */
+function loadPacked(sighting: PackedSighting): Loaded | Unusable {
+  if (sighting.gone !== undefined) return { sighting, forGood: sighting.gone !== 'for now' }
+  const { file, version, stamp, generation, entry } = sighting
+  const { name, oldest = version } = entry ?? {}
+  const revision = { file, version, stamp, generation, name, oldest, public: false, nextSlot: 0, layout: [] }
+  return { sighting, revision, pages: [], lacking: [] }
+}
 
 export interface RecoveredFile {
   readonly restorations: readonly Restoration[]
+  readonly reindexings: readonly Reindexing[]
+  /** How many files it leaves in the vault: itself, unless it was removed, and its conflicts. */
+  readonly files: number
   /** The names under which other lines of its history were kept. */
   readonly conflicts: readonly string[]
   /** The newest version that could not be restored, if any. `name` is absent if no version could be read. */
@@ -31,8 +69,17 @@ function linesOf(sightings: readonly Sighting[]): Sighting[][] {
 }
 
 /** The lines of a file's history, without what its catalog has already left behind. */
-async function openLines(context: Records, found: readonly Sighting[], state?: FileState): Promise<Sighting[][]> {
-  if (!state) return linesOf(found)
+async function openLines(context: Records, all: readonly Sighting[], named: NameState): Promise<Sighting[][]> {
+  const { id, own: state, entries, removal } = named
+  // The catalog's own rows come first, so that they stay where another pack has the same version.
+  const packed = [...entries, ...(removal ? [removal] : [])].map((row) => packedSighting(id, row))
+  const expired = new Set<Sighting>(all.filter((sighting) => isPacked(sighting) && sighting.gone === 'retired'))
+  const withoutExpired = (sightings: readonly Sighting[]): Sighting[][] =>
+    linesOf(sightings)
+      .map((line) => line.filter((sighting) => !expired.has(sighting)))
+      .filter((line) => line.length > 0)
+  if (!state) return withoutExpired([...packed, ...all])
+  const found = all.filter((sighting) => !isPacked(sighting))
   const isSame = (a: ManifestId, b: ManifestId): boolean => a.stamp === b.stamp && a.generation === b.generation
   const sightings: Sighting[] = state.revisions.map((record) => ({
     ...record,
@@ -43,15 +90,12 @@ async function openLines(context: Records, found: readonly Sighting[], state?: F
   // version number. Say this catalog wrote versions 2 and 3 and retains only 3, and an old copy of it had written its
   // own version 2 before them. Without our expired 2, that one would pass for an ancestor of 3, and not be kept as a
   // conflict.
-  const expired = new Set<Sighting>()
   for (const sighting of found) {
     if (state.revisions.some((record) => isSame(sighting, record))) continue
     if (await context.catalog.history.knows(sighting)) expired.add(sighting)
     if (!expired.has(sighting) || sighting.stamp <= state.stamp) sightings.push(sighting)
   }
-  return linesOf(sightings)
-    .map((line) => line.filter((sighting) => !expired.has(sighting)))
-    .filter((line) => line.length > 0)
+  return withoutExpired([...sightings, ...packed, ...all.filter(isPacked)])
 }
 
 /**
@@ -69,14 +113,14 @@ async function loadLine(
     const [newest] = loaded
     if (newest && (!all || sighting.version < newest.revision.oldest)) break
     if (loaded.at(-1)?.sighting.stamp === sighting.stamp) continue
-    const next = await load(recovery, sighting)
+    const next = isPacked(sighting) ? loadPacked(sighting) : await load(recovery, sighting)
     if ('revision' in next) loaded.push(next)
     else unusable.push(next)
   }
   return loaded
 }
 
-function recordOf({ context, sources }: Recovery, { sighting, revision, lacking }: Loaded): RevisionRecord {
+export function recordOf({ context, sources }: Recovery, { sighting, revision, lacking }: Loaded): RevisionRecord {
   const incomplete = [...(sighting.record?.incomplete ?? []), ...lacking]
   // A store that lacks only the manifest did no wrong, since its writer was interrupted. It is simply sent again.
   const waiting = sources.some((source) => !sighting.holders.includes(source) && !incomplete.includes(source.column))
@@ -87,21 +131,23 @@ function recordOf({ context, sources }: Recovery, { sighting, revision, lacking 
 /** `past` is what gc may take from now on, along with every version that these no longer retain. */
 function restorationOf(
   recovery: Recovery,
-  loaded: readonly Loaded[],
+  all: readonly Loaded[],
   past: readonly ManifestId[],
   state?: FileState,
 ): Restoration[] {
   const serial = state?.serial ?? 0
-  const [newest, oldest] = [loaded[0]?.revision, loaded.at(-1)?.revision]
+  const [newest, oldest] = [all[0]?.revision, all.at(-1)?.revision]
   if (!newest || !oldest) {
     const nothing = { serial, revisions: [], pages: [], prunedVersion: 0, prunedStamp: 0 }
     return state ? [{ ...nothing, head: { ...state, name: undefined, size: 0 } }] : []
   }
-  const { file: id, name, version, stamp } = newest
+  const loaded = all.filter(({ sighting }) => !isPacked(sighting))
+  const head = loaded[0]?.revision ?? { ...newest, name: undefined }
+  const { file: id, name, version, stamp } = head
   return [
     {
       serial,
-      head: { id, name, version, stamp, size: sizeOf(newest) },
+      head: { id, name, version, stamp, size: sizeOf(head) },
       revisions: loaded.map((each) => recordOf(recovery, each)),
       pages: loaded.flatMap(({ pages }) => pages),
       prunedVersion: past.reduce((most, each) => Math.max(most, each.version), newest.oldest - 1),
@@ -110,53 +156,104 @@ function restorationOf(
   ]
 }
 
+function reindexingOf({ keys }: Records, loaded: readonly Loaded[], named: NameState): Reindexing {
+  const packed = loaded
+    .map(({ sighting }) => sighting)
+    .filter(isPacked)
+    .reverse()
+  const entries = packed.flatMap(({ entry, pack }) => (entry ? entryRecord(keys, entry, pack) : []))
+  const last = packed.find((sighting) => !sighting.entry && sighting === loaded[0]?.sighting)
+  const removal = last && { file: named.id, version: last.version, stamp: last.stamp, pack: last.pack }
+  return { id: named.id, name: named.name, entries, removal, seen: named }
+}
+
 /**
  * Where a history has forked, the newest line keeps the file's name. This turns the last version of another line into a
  * file of its own, named as a conflict, which refers to the same segments.
  */
-function asConflict(
-  { keys }: Records,
-  { revision, pages, lacking }: Loaded,
-  original: string,
-): Loaded & { name: string } {
-  const suffix = ` (conflict ${new Date(revision.stamp).toISOString().replaceAll(':', '')})`
+async function asConflict(
+  recovery: Recovery,
+  { sighting, revision, pages, lacking }: Loaded,
+  name: string,
+): Promise<Pick<RecoveredFile, 'restorations' | 'reindexings'>> {
+  const { context } = recovery
+  const { keys, catalog } = context
+  const id = { file: keys.fileId(name), version: 1, stamp: revision.stamp, generation: 0 }
+  if (!isPacked(sighting) || !sighting.entry) {
+    const copy = { sighting: { ...id, holders: [] }, revision: { ...revision, ...id, name, oldest: 1 }, pages, lacking }
+    return { restorations: restorationOf(recovery, [copy], []), reindexings: [] }
+  }
+  // A second pack over the same rows holds just this file. All its other bytes are waste, so gc soon rewrites it.
+  const source = await catalog.file(sighting.pack)
+  const pack = {
+    id: packId(keys, 'conflict', name),
+    stamp: revision.stamp,
+    layout: packRevision(context, source).layout,
+  }
+  const entry = { ...sighting.entry, ...id, name, oldest: 1 }
+  const records = packRecords(
+    context,
+    pack,
+    { entries: [entry], removals: [], waste: true },
+    source?.revisions[0]?.incomplete ?? [],
+  )
+  const nothing = { entries: [], removal: undefined }
+  return {
+    restorations: [{ ...records, serial: 0, prunedVersion: 0, prunedStamp: 0 }],
+    reindexings: [{ ...nothing, id: id.file, name, entries: [entryRecord(keys, entry, pack.id)], seen: nothing }],
+  }
+}
+
+function conflictName(original: string, stamp: number): string {
+  const suffix = ` (conflict ${new Date(stamp).toISOString().replaceAll(':', '')})`
   let stem = original
   while (Buffer.byteLength(stem + suffix) > MAX_NAME_BYTES || !stem.isWellFormed()) stem = stem.slice(0, -1)
-  const name = stem + suffix
-  const id = { file: keys.fileId(name), version: 1, stamp: revision.stamp, generation: 0 }
-  return { name, sighting: { ...id, holders: [] }, revision: { ...revision, ...id, name, oldest: 1 }, pages, lacking }
+  return stem + suffix
 }
 
 /** Decides one file's history. The newest authentic manifest wins wherever it is, so no store can roll it back. */
 export async function recoverFile(
   recovery: Recovery,
   found: readonly Sighting[],
-  state: FileState | undefined,
-  exists: (file: string) => boolean,
+  named: NameState,
+  exists: (name: string) => Promise<boolean>,
 ): Promise<RecoveredFile> {
   const { context } = recovery
-  const lines = await openLines(context, found, state)
+  const lines = await openLines(context, found, named)
   const unusable: Unusable[] = []
   const whole = await loadLine(recovery, lines[0] ?? [], true, unusable)
   // Part of a file is better than none.
   const loaded = whole.length > 0 ? whole : unusable.flatMap(({ remains }) => remains ?? []).slice(0, 1)
-  const copies: (Loaded & { name: string })[] = []
+  const [restorations, reindexings, conflicts]: [Restoration[], Reindexing[], string[]] = [[], [], []]
   for (const line of lines.slice(1)) {
     const [end] = await loadLine(recovery, line, false, unusable)
-    if (end?.revision.name !== undefined) copies.push(asConflict(context, end, end.revision.name))
+    if (end?.revision.name === undefined || isHidden(end.revision.name)) continue
+    const name = conflictName(end.revision.name, end.revision.stamp)
+    if (await exists(name)) continue
+    const copy = await asConflict(recovery, end, name)
+    restorations.push(...copy.restorations)
+    reindexings.push(...copy.reindexings)
+    conflicts.push(name)
   }
-  const fresh = copies.filter(({ revision }) => !exists(revision.file))
 
-  // What other stores may yet make readable stays unknown to the catalog, so that gc spares its data.
-  const tried = new Set([...loaded, ...unusable].map(({ sighting }) => sighting.stamp))
-  const past = unusable.every(({ forGood }) => forGood) ? lines.flat().filter(({ stamp }) => !tried.has(stamp)) : []
+  const own = lines.flat().filter((sighting) => !isPacked(sighting))
+  if (named.own || own.length > 0) {
+    // What other stores may yet make readable stays unknown to the catalog, so that gc spares its data.
+    const tried = [...loaded.filter(({ sighting }) => !isPacked(sighting)), ...unusable].map(
+      ({ sighting }) => sighting.stamp,
+    )
+    const past = unusable.every(({ forGood }) => forGood) ? own.filter(({ stamp }) => !tried.includes(stamp)) : []
+    restorations.push(...restorationOf(recovery, loaded, past, named.own))
+  }
+  if (context.catalog.format === 2) reindexings.push(reindexingOf(context, loaded, named))
   const version = unusable.reduce((most, { sighting }) => Math.max(most, sighting.version), 0)
+  const name = loaded[0]?.revision.name
+  const shown = name ?? named.own?.name ?? named.name
   return {
-    restorations: [
-      ...fresh.flatMap((copy) => restorationOf(recovery, [copy], [])),
-      ...restorationOf(recovery, loaded, past, state),
-    ],
-    conflicts: fresh.map(({ name }) => name),
-    unreadable: version > 0 ? { name: loaded[0]?.revision.name ?? state?.name, version } : undefined,
+    restorations,
+    reindexings,
+    conflicts,
+    files: conflicts.length + Number(name !== undefined && !isHidden(name)),
+    unreadable: version > 0 && !isHidden(shown ?? '') ? { name: shown, version } : undefined,
   }
 }

@@ -2,39 +2,28 @@ import { existsSync } from 'node:fs'
 import { rename } from 'node:fs/promises'
 import { join } from 'node:path'
 import type { Catalog } from '../../catalog/catalog.js'
-import type { RevisionKey } from '../../catalog/records.js'
-import { type CallOptions, collect, mapAhead } from '../../common/async.js'
+import type { CallOptions } from '../../common/async.js'
 import { at, invalid } from '../../common/check.js'
 import { equalBytes } from '../../common/codec.js'
 import { codeOf, TallystickError } from '../../common/errors.js'
 import { readKeyFile, writeKeyFile } from '../../common/key-file.js'
 import { printable, quote } from '../../common/text.js'
-import { describeFaults, Faults, type StoreReport } from '../../stores/faults.js'
 import type { Store } from '../../stores/store.js'
-import { MANIFESTS } from '../../stores/vault-objects.js'
 import { type Place, Places } from '../columns/places.js'
 import { claimsOf, seat } from '../columns/seating.js'
 import { type Connected, StoreList } from '../columns/store-list.js'
-import { type Column, faultsOf, onEach, probeAll, sound, survey } from '../columns/survey.js'
+import { probeAll } from '../columns/survey.js'
 import { checkCatalogUrl, makeVaultFolder } from '../folder/create.js'
 import { openCatalog, resolveFolder } from '../folder/open.js'
 import { geometryOf } from '../format/geometry.js'
 import { Keys } from '../format/keys.js'
 import type { Identity } from '../format/marker.js'
-import { parseManifestName } from '../format/object-names.js'
 import { CATALOG_FILE, KEY_FILE, readSettings, type Settings } from '../format/settings.js'
-import { accountForObjects, countUnexplained, type UnexplainedData } from '../gc/unexplained.js'
-import type { Recovery, Sighting } from '../manifests/load.js'
 import { publishPending } from '../manifests/publish.js'
-import { extentsOf, revisionOf } from '../records/revisions.js'
-import { type RecoveredFile, recoverFile } from './history.js'
+import type { RecoverReport } from './rebuild.js'
+import { rebuildCatalog } from './rebuild.js'
 
-/** Names that one store may list which are not the owner's, or that it has listed already. */
-const MAX_JUNK = 1_000_000
 const MARKER_GRACE_MS = 10_000
-const BATCH_FILES = 256
-/** How often a file is decided again because another process changed it meanwhile. */
-const MAX_PASSES = 16
 
 export interface RecoverOptions extends CallOptions {
   /** The path of a copy of the vault's key file. */
@@ -44,20 +33,6 @@ export interface RecoverOptions extends CallOptions {
   /** A PostgreSQL URL, as for `Vault.create`. */
   readonly catalog?: string
   readonly timeoutMs?: number
-}
-
-export interface RecoverReport {
-  /** Whether every store is attached, every file is at its newest version, and no segment is unexplained. */
-  readonly ok: boolean
-  /** In column order. */
-  readonly stores: readonly StoreReport[]
-  readonly files: number
-  /** Files that were changed through two copies of the catalog. The change that lost is kept under these names. */
-  readonly conflicts: readonly string[]
-  /** Versions that the stores list but cannot restore. An older version stands in, if `name` is known. */
-  readonly unreadable: readonly { readonly name: string | null; readonly version: number }[]
-  /** Segments that no manifest names: files whose manifests are lost, or writes that never finished. gc keeps them. */
-  readonly unexplained: UnexplainedData
 }
 
 /** The settings that the folder has, if any. A folder that is another vault's is refused. */
@@ -143,101 +118,6 @@ async function usableCatalog(folder: string, settings: Settings): Promise<Catalo
   const aside = `${path}.damaged-${Date.now()}`
   for (const suffix of ['-shm', '-wal', '']) if (existsSync(path + suffix)) await rename(path + suffix, aside + suffix)
   return openCatalog(folder, settings, true)
-}
-
-async function listManifests(
-  context: Connected,
-  columns: readonly Column[],
-  signal?: AbortSignal,
-): Promise<Map<string, Sighting[]>> {
-  const byName = new Map<string, Sighting>()
-  const list = async (column: Column): Promise<void> => {
-    let junk = 0
-    for await (const { name } of column.store.list(MANIFESTS, { signal })) {
-      const id = byName.get(name) ?? parseManifestName(context.keys, name)
-      const sighting = id && (byName.get(name) ?? { ...id, holders: [] })
-      if (sighting && !sighting.holders.includes(column)) byName.set(name, sighting).get(name)?.holders.push(column)
-      else if (++junk > MAX_JUNK) throw new TallystickError('STORE_FAULT', 'Its listing does not end.')
-    }
-  }
-  await onEach(columns, list)
-  const byFile = new Map<string, Sighting[]>()
-  for (const sighting of byName.values()) {
-    if (!byFile.get(sighting.file)?.push(sighting)) byFile.set(sighting.file, [sighting])
-  }
-  return byFile
-}
-
-/** Decides each file's history, and calls `onRestored` once the catalog has it. */
-async function restoreFiles(
-  recovery: Recovery,
-  byFile: ReadonlyMap<string, Sighting[]>,
-  onRestored: (file: RecoveredFile) => void,
-): Promise<void> {
-  const { catalog } = recovery.context
-  const decide = async (id: string) => ({
-    id,
-    ...(await recoverFile(recovery, byFile.get(id) ?? [], await catalog.file(id), (file) => byFile.has(file))),
-  })
-  const ids = [...byFile.keys()]
-  while (ids.length > 0) {
-    let batch = ids.splice(-BATCH_FILES)
-    for (let pass = 0; batch.length > 0; pass++) {
-      if (pass === MAX_PASSES) {
-        throw new TallystickError('CONFLICT', 'Another process keeps changing a file. Stop it, and recover again.')
-      }
-      const files = await collect(mapAhead(batch, 8, decide))
-      const restored = await catalog.history.restore(files.map(({ restorations }) => restorations))
-      for (const [index, file] of files.entries()) if (restored[index]) onRestored(file)
-      batch = batch.filter((_, index) => !restored[index])
-    }
-  }
-}
-
-/** Expired revisions are not restored, and a damaged one would stop every gc. */
-async function discardDamaged(context: Connected): Promise<void> {
-  const damaged: RevisionKey[] = []
-  for await (const record of context.catalog.history.all()) {
-    try {
-      await extentsOf(context, revisionOf(context, record))
-    } catch (error) {
-      if (codeOf(error) !== 'CATALOG_DAMAGED') throw error
-      damaged.push(record)
-    }
-  }
-  if (damaged.length > 0) await context.catalog.history.discard(damaged)
-}
-
-async function rebuildCatalog(context: Connected, { signal, onProgress }: CallOptions): Promise<RecoverReport> {
-  const { catalog, geometry } = context
-  const { columns } = await survey(context, 'proving', signal)
-  const faults = new Faults().add(...columns.map(({ fault }) => fault))
-  // Manifests prove themselves, so a store whose marker is damaged can still give them.
-  for (const column of columns) if (column.state === 'damaged') column.fault = undefined
-  const byFile = await listManifests(context, columns, signal)
-  const sources = sound(columns)
-  if (sources.length < geometry.dataColumns) {
-    const failed = faultsOf(columns.filter(({ saved }) => saved !== null))
-    const count = `Recovery needs ${geometry.dataColumns} of the ${columns.length} stores, and has ${sources.length}`
-    const reasons = failed.length > 0 ? `: ${describeFaults(failed)}` : ''
-    throw new TallystickError('TOO_FEW_STORES', `${count}${reasons}. Run it again with more of them.`)
-  }
-  for await (const { id } of catalog.states()) if (!byFile.has(id)) byFile.set(id, [])
-
-  const conflicts: string[] = []
-  const unreadable: { name: string | null; version: number }[] = []
-  let [files, done] = [0, 0]
-  await restoreFiles({ context, sources, signal }, byFile, (file) => {
-    conflicts.push(...file.conflicts)
-    if (file.unreadable) unreadable.push({ name: file.unreadable.name ?? null, version: file.unreadable.version })
-    files += file.restorations.filter(({ head }) => head.name !== undefined).length
-    onProgress?.({ done: ++done, total: byFile.size, unit: 'files' })
-  })
-  await discardDamaged(context)
-  const unexplained = countUnexplained(await accountForObjects({ context, columns, signal }, columns))
-  const stores = faults.add(...columns.map(({ fault }) => fault)).over(columns)
-  const ok = faults.list().length + unreadable.length + unexplained.segments === 0
-  return { ok, stores, files, conflicts, unreadable, unexplained }
 }
 
 /** Rebuilds a vault's folder from its key and stores. What is left of the folder and its catalog is kept and merged. */

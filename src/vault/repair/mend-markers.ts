@@ -4,6 +4,9 @@ import { MANIFESTS } from '../../stores/vault-objects.js'
 import type { Inspection } from '../audit/inspection.js'
 import { heldColumn } from '../columns/seating.js'
 import type { Column } from '../columns/survey.js'
+import { onEach } from '../columns/survey.js'
+import type { Secrets } from '../format/keys.js'
+import type { Marker } from '../format/marker.js'
 import { encodeMarker, identify } from '../format/marker.js'
 import { parseManifestName } from '../format/object-names.js'
 
@@ -24,7 +27,7 @@ async function isOurs({ context, signal }: Inspection, { store, claim }: Column)
 
 async function mendMarker(inspection: Inspection, column: Column): Promise<void> {
   const { context, signal } = inspection
-  const { keys, geometry, stores } = context
+  const { geometry, stores } = context
   if (!(await isOurs(inspection, column))) {
     column.fault = fault(
       column,
@@ -33,20 +36,40 @@ async function mendMarker(inspection: Inspection, column: Column): Promise<void>
     )
     return
   }
-  const marker = encodeMarker(keys, { ...geometry, column: column.column, placement: stores.placement })
-  await column.store.write(MARKER, marker, { signal })
-  const written = await identify(keys, column.store, { signal })
-  if (written.state !== 'online' || written.marker.column !== column.column) {
-    column.fault = fault(column, 'corrupt', 'its marker is still wrong, although it acknowledged the repair')
-    return
-  }
+  const marker = { ...geometry, format: context.catalog.format, column: column.column, placement: stores.placement }
+  if (!(await replaceMarker(context, column, marker, signal))) return
   column.state = 'online'
   column.fault = undefined
 }
 
+/** Writes a marker and reads it back. False, with the column's fault set, if the store did not keep it. */
+async function replaceMarker(
+  { keys }: Secrets,
+  column: Column,
+  marker: Marker,
+  signal: AbortSignal | undefined,
+): Promise<boolean> {
+  await column.store.write(MARKER, encodeMarker(keys, marker), { signal })
+  const written = await identify(keys, column.store, { signal })
+  if (written.state === 'online' && written.marker.column === marker.column && written.marker.format === marker.format)
+    return true
+  column.fault = fault(column, 'corrupt', 'its marker is still wrong, although it acknowledged the repair')
+  return false
+}
+
+/** Gives a sound store's marker format 2, if it has format 1. */
+export async function renewMarker(vault: Secrets, column: Column, signal: AbortSignal | undefined): Promise<void> {
+  const { identity } = column.claim
+  if (identity.state !== 'online' || identity.marker.format === 2) return
+  await replaceMarker(vault, column, { ...identity.marker, format: 2 }, signal)
+}
+
 /** Gives a new marker to each store whose own is damaged or wrong, and whose column is proved. */
 export async function mendMarkers(inspection: Inspection): Promise<void> {
-  const { columns } = inspection
+  const { context, columns, signal } = inspection
+  // A store that was restored from a copy may have its marker from before the upgrade.
+  if ((await context.catalog.driver.refresh()) === 2)
+    await onEach(columns, (column) => renewMarker(context, column, signal))
   const noneIsAway = columns.every(({ saved, proved }) => saved === null || proved)
   for (const column of columns) {
     if (column.state !== 'damaged' || !column.proved) continue

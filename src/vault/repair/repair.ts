@@ -1,5 +1,6 @@
 import type { Observation } from '../../catalog/health.js'
 import type { FileState } from '../../catalog/records.js'
+import { isPack } from '../../catalog/records.js'
 import { type CallOptions, collect, ignore, mapAhead } from '../../common/async.js'
 import { at } from '../../common/check.js'
 import { codeOf } from '../../common/errors.js'
@@ -7,13 +8,17 @@ import { sumOf } from '../../common/numbers.js'
 import type { ByteRange } from '../../common/ranges.js'
 import { Faults, type StoreReport } from '../../stores/faults.js'
 import { Inspection } from '../audit/inspection.js'
+import { byNameAndVersion, outcomesIn } from '../audit/pack-damage.js'
 import { type Scrubbed, scrubFile } from '../audit/scrub.js'
 import type { Connected } from '../columns/store-list.js'
 import { faultsOf } from '../columns/survey.js'
 import { compactFile, OBSTACLES } from '../files/compact.js'
 import { publishPending } from '../manifests/publish.js'
 import { withLease } from '../records/lease.js'
-import { filesWhere, selectFiles } from '../records/listing.js'
+import { filesWhere } from '../records/listing.js'
+import { membersOf } from '../records/pack-records.js'
+import type { Selection } from '../records/selection.js'
+import { selectFiles } from '../records/selection.js'
 import { mendMarkers } from './mend-markers.js'
 
 export interface RepairOptions extends CallOptions {
@@ -49,9 +54,10 @@ export interface RepairReport {
 /** Reads everything that the files have on the stores, and rewrites what is wrong with its original bytes. */
 export async function repair(context: Connected, options: RepairOptions = {}): Promise<RepairReport> {
   // With no names the records of removals are restored too.
-  const files =
-    options.names === undefined ? await filesWhere(context, () => true) : await selectFiles(context, options.names)
-  return repairFiles(context, files, options)
+  const { names } = options
+  const selection =
+    names === undefined ? { files: await filesWhere(context, () => true) } : await selectFiles(context, names)
+  return repairFiles(context, selection, options)
 }
 
 /** What repairing one file came to. `file` is the state that `versions` are of. */
@@ -92,7 +98,7 @@ function observationOf(inspection: Inspection, { file, versions }: Mended): Obse
 
 export async function repairFiles(
   context: Connected,
-  selected: readonly { id: string; size: number }[],
+  { files: selected, includes }: Selection,
   options: CallOptions,
   handover?: Inspection['handover'],
 ): Promise<RepairReport> {
@@ -119,11 +125,18 @@ export async function repairFiles(
     const mended: Mended[] = []
     for (const [index, file] of states.entries())
       mended.push(await retag(inspection, { file, versions: at(results, index) }))
-    for (const { revision, verdict, lost } of mended.flatMap(({ versions }) => versions)) {
+    for (const { revision, verdict, lost, damagedRows } of mended.flatMap(({ versions }) => versions)) {
       const faults = verdict.left.list()
       found.add(...verdict.found.list())
       left.add(...faults)
       if (revision.name === undefined || verdict.found.list().length + lost.length === 0) continue
+      if (isPack(revision)) {
+        const { entries } = await membersOf(context, revision, includes)
+        const before = outcomesIn(context.geometry, entries, { faults: verdict.found.list(), lost }, damagedRows)
+        const now = outcomesIn(context.geometry, entries, { faults, lost }, damagedRows)
+        files.push(...now.filter((_, index) => !at(before, index).ok))
+        continue
+      }
       files.push({
         name: revision.name,
         version: revision.version,
@@ -140,7 +153,7 @@ export async function repairFiles(
     ok: left.list().length === 0 && files.every(({ ok }) => ok),
     stores: left.over(inspection.columns),
     repaired: found.list().filter(({ column }) => !left.get(column)),
-    files: files.sort((a, b) => Buffer.compare(Buffer.from(a.name), Buffer.from(b.name)) || a.version - b.version),
+    files: files.sort(byNameAndVersion),
     ...inspection.traffic,
   }
 }

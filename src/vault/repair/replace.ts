@@ -15,6 +15,7 @@ import { type Column, type Survey, survey } from '../columns/survey.js'
 import { encodeMarker } from '../format/marker.js'
 import { filesWhere } from '../records/listing.js'
 import { referencedObjects } from '../records/references.js'
+import type { Selected } from '../records/selection.js'
 import { type RepairReport, repairFiles } from './repair.js'
 
 /** A column by its number, its store's location as reports show it, or that location as it was given. */
@@ -107,7 +108,8 @@ async function moveColumn(
   checkFree(stores, old, next, claim)
   // A store that comes back gets a new marker too, so that `recover` prefers it to the one that stood in for it.
   if (markedColumn(claim) !== column || !samePlace) {
-    await writeMarker(next.store, encodeMarker(context.keys, { ...context.geometry, column, placement }))
+    const format = await context.catalog.driver.refresh()
+    await writeMarker(next.store, encodeMarker(context.keys, { ...context.geometry, format, column, placement }))
   }
   const successor = { ...old, store: next.store, location: next.store.location }
   const copied =
@@ -147,14 +149,14 @@ export async function replace(
     const message = `The store ${printable(current.location)} already stands for column ${current.column}.`
     throw new TallystickError('ALREADY_EXISTS', message)
   }
-  const lacking = (): Promise<{ id: string; size: number }[]> =>
+  const lacking = (): Promise<Selected[]> =>
     filesWhere(context, ({ revisions }) => revisions.some(({ incomplete }) => incomplete.includes(column.column)))
 
   const resuming = column.saved === next.saved && !column.fault && (await lacking()).length > 0
   const copied = !resuming && (await moveColumn(context, stores, column, next, signal))
   await context.stores.save()
   const handover: Inspection['handover'] = copied || (resuming && !listed) ? { column: column.column } : undefined
-  const report = await repairFiles(context, await lacking(), options, handover)
+  const report = await repairFiles(context, { files: await lacking() }, options, handover)
   if (!copied || !handover?.damage) return report
   const blamed = { ...handover.damage, location: column.location }
   return { ...report, repaired: report.repaired.map((store) => (store.column === column.column ? blamed : store)) }

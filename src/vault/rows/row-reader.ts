@@ -1,7 +1,7 @@
 import { mapAhead } from '../../common/async.js'
 import { at } from '../../common/check.js'
 import { codeOf, TallystickError, throwIfAborted } from '../../common/errors.js'
-import { addRange, type ByteRange, describeRanges } from '../../common/ranges.js'
+import { addRange, type ByteRange, describeRanges, rangesWithin } from '../../common/ranges.js'
 import { quote } from '../../common/text.js'
 import { BlockState } from '../../kernels/rows.js'
 import { countUnreachable, describeFaults } from '../../stores/faults.js'
@@ -33,6 +33,17 @@ export function addLostRows(lost: ByteRange[], piece: Piece, start: number, rowB
   }
 }
 
+/** The file that some bytes belong to, for the message if they are lost. In a pack it is only a range of them. */
+interface Shown {
+  readonly name: string
+  readonly start: number
+  readonly size: number
+}
+
+function whole(name: string): Shown {
+  return { name, start: 0, size: Infinity }
+}
+
 /** Turns extents into authenticated bytes, working around stores that are slow, absent or wrong. */
 export class RowReader {
   readonly #fetcher: Fetcher
@@ -51,27 +62,36 @@ export class RowReader {
   }
 
   /** Bytes `from` up to `to` of a revision. Each chunk is valid only until the next is asked for. */
-  async *range(revision: Revision, from: number, to: number): AsyncGenerator<Uint8Array> {
+  async *range(
+    revision: Revision,
+    from: number,
+    to: number,
+    file: Shown = whole(revision.name ?? ''),
+  ): AsyncGenerator<Uint8Array> {
     if (from >= to) return
     const { context } = this.#fetcher
     const { extents, start } = await splitLayout(context.geometry, pageLoader(context), revision.layout, from, to)
     let offset = start
-    for await (const chunk of this.extents(extents, revision.name ?? '', start)) {
+    for await (const chunk of this.#read(extents, file, start)) {
       yield chunk.subarray(Math.max(0, from - offset), to - offset)
       offset += chunk.length
     }
   }
 
   /** All the bytes of some extents. `name` and `start` place them, for the message if some are lost. */
-  async *extents(extents: readonly Extent[], name: string, start: number): AsyncGenerator<Uint8Array> {
+  extents(extents: readonly Extent[], name: string, start: number): AsyncGenerator<Uint8Array> {
+    return this.#read(extents, whole(name), start)
+  }
+
+  async *#read(extents: readonly Extent[], file: Shown, start: number): AsyncGenerator<Uint8Array> {
     const pieces = piecesOf(this.#fetcher.context.geometry, extents, this.#batchRows)
-    for await (const plain of mapAhead(pieces, BATCHES_AHEAD, (piece) => this.#open(piece, name, start))) {
+    for await (const plain of mapAhead(pieces, BATCHES_AHEAD, (piece) => this.#open(piece, file, start))) {
       yield plain
       this.#plain.give(plain)
     }
   }
 
-  async #open(piece: Piece, name: string, start: number): Promise<Uint8Array> {
+  async #open(piece: Piece, file: Shown, start: number): Promise<Uint8Array> {
     const fetcher = this.#fetcher
     const { context, columns, signal } = fetcher
     const { segment, rows } = piece
@@ -129,7 +149,7 @@ export class RowReader {
       await attempt()
     }
     for (const buffer of blocks) this.#blocks.give(buffer)
-    if (done.includes(0)) throw this.#loss(piece, name, start, done)
+    if (done.includes(0)) throw this.#loss(piece, file, start, done)
     return plain.subarray(0, piece.bytes)
   }
 
@@ -143,14 +163,14 @@ export class RowReader {
     })
   }
 
-  #loss(piece: Piece, name: string, start: number, done: Uint8Array): TallystickError {
+  #loss(piece: Piece, file: Shown, start: number, done: Uint8Array): TallystickError {
     const { dataColumns, columns, rowBytes } = this.#fetcher.context.geometry
     const lost: ByteRange[] = []
     addLostRows(lost, piece, start + piece.offset, rowBytes, done)
     const faults = this.#fetcher.faults.list()
     const offline = countUnreachable(faults)
     const problem =
-      `Bytes ${describeRanges(lost)} of ${quote(name)} cannot be restored, since fewer than ${dataColumns} ` +
+      `Bytes ${describeRanges(rangesWithin(lost, file.start, file.size))} of ${quote(file.name)} cannot be restored, since fewer than ${dataColumns} ` +
       `of the ${columns} stores gave good blocks: ${describeFaults(faults)}.`
     const advice =
       offline > 0 ? 'Bring stores back and try again.' : '"tallystick audit --full" names every lost range.'

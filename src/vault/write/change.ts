@@ -1,3 +1,4 @@
+import type { Named, NameState } from '../../catalog/entries.js'
 import type { Commit } from '../../catalog/history.js'
 import type { FileState, PageRecord, RevisionRecord } from '../../catalog/records.js'
 import { forEachAhead } from '../../common/async.js'
@@ -21,6 +22,7 @@ import { publish, writeToAll } from '../manifests/publish.js'
 import { type FileInfo, fileInfo } from '../records/file-info.js'
 import { type Lease, withLease } from '../records/lease.js'
 import { sizeOf } from '../records/revisions.js'
+import { successorOf } from '../records/versions.js'
 import { Fetcher, type FetchOptions } from '../rows/fetch.js'
 import { Fingerprints } from '../rows/fingerprints.js'
 import { RowWriter, tooLarge } from '../rows/row-writer.js'
@@ -32,6 +34,17 @@ export interface WriteResult extends FileInfo {
   readonly degraded: boolean
   /** The stores that missed it. */
   readonly faults: readonly StoreReport[]
+}
+
+/** The reply to a writer whose change has been committed. */
+export function writeResult(file: FileInfo, faults: readonly StoreReport[], published: boolean): WriteResult {
+  const { name, size, version, storedAt } = file
+  if (published) return { name, size, version, storedAt, degraded: faults.length > 0, faults }
+  throw new TallystickError(
+    'MANIFEST_PENDING',
+    `Version ${version} of ${quote(name)} is stored, so do not repeat the change. But too few stores ` +
+      `took its manifest, which "recover" would need: ${describeFaults(faults)}. The next command sends it again.`,
+  )
 }
 
 export interface Outcome {
@@ -54,6 +67,8 @@ export class Change {
   readonly lease: Lease
   readonly file: string
   readonly state: FileState | undefined
+  /** With the file's versions in packs, if the change was begun by name. */
+  readonly named: NameState
   readonly columns: readonly Column[]
   readonly signal: AbortSignal | undefined
   readonly fingerprints: Fingerprints
@@ -64,16 +79,12 @@ export class Change {
   #placement: number
   #neededColumns = 0
 
-  constructor(
-    context: Connected,
-    lock: { lease: Lease; file: string; state: FileState | undefined },
-    stores: Survey,
-    options: FetchOptions,
-  ) {
+  constructor(context: Connected, lock: { lease: Lease; named: NameState }, stores: Survey, options: FetchOptions) {
     this.context = context
     this.lease = lock.lease
-    this.file = lock.file
-    this.state = lock.state
+    this.named = lock.named
+    this.file = lock.named.id
+    this.state = lock.named.own
     this.columns = stores.columns
     this.signal = options.signal
     this.fingerprints = new Fingerprints(new Fetcher(context, stores.columns, options))
@@ -109,8 +120,7 @@ export class Change {
 
   /** The identity of the version that this change makes. */
   nextVersion(): ManifestId {
-    const stamp = Math.max(Date.now(), (this.state?.stamp ?? 0) + 1, (this.state?.prunedStamp ?? 0) + 1)
-    return { file: this.file, version: (this.state?.version ?? 0) + 1, stamp, generation: 0 }
+    return { file: this.file, ...successorOf(this.named, Date.now()), generation: 0 }
   }
 
   /** Makes a layout short enough for a manifest. The pages that this takes are stored with the commit. */
@@ -123,6 +133,7 @@ export class Change {
   async commit({ revisions, incomplete = [], tokens, startsAfresh }: Outcome): Promise<boolean> {
     const { context, lease, state } = this
     await forEachAhead(this.#pages, 8, (page) => this.store(pageName(page.id), () => page.sealed))
+    const coding = context.catalog.format === 2 ? context.geometry : undefined
     const last = at(revisions, revisions.length - 1)
     const { version, stamp, name } = last
     const head = state && version < state.version ? state : { id: this.file, name, version, stamp, size: sizeOf(last) }
@@ -132,18 +143,35 @@ export class Change {
     // too, from which that auditor learns that the file was changed or removed.
     const wasPublic = state?.revisions.some(({ manifest }) => noticeIn(manifest).length > 0)
 
-    let records: RevisionRecord[]
-    for (;;) {
-      throwIfAborted(this.signal)
-      const lacking = name === undefined ? [] : faultsOf(this.columns).map(({ column }) => column)
-      const progress = { published: false, incomplete: [...incomplete, ...lacking] }
-      records = revisions.map((revision) => ({
+    const packedAs = this.named.entries.length > 0 || this.named.removal ? this.named.name : undefined
+    return this.commitBy(async (lacking, placement) => {
+      const progress = { published: false, incomplete: [...incomplete, ...(name === undefined ? [] : lacking)] }
+      const records = revisions.map((revision) => ({
         ...revision,
         ...progress,
-        manifest: sealManifest(context.keys, { ...revision, announced: revision.public || wasPublic }),
+        manifest: sealManifest(context.keys, { ...revision, coding, announced: revision.public || wasPublic }),
       }))
-      const commit = { ...fixed, revisions: records, tokens, startsAfresh, placement: this.#placement }
-      if (await context.catalog.history.commit(commit)) break
+      const commit = { ...fixed, revisions: records, tokens, startsAfresh, packedAs, placement }
+      return (await context.catalog.history.commit(commit)) && records.map((record) => [record, record.manifest])
+    })
+  }
+
+  /**
+   * `attempt` commits to the catalog, given the columns that lack this write and the number of the list of stores. It
+   * gives each new revision with its manifest's object, or false if a store was replaced meanwhile.
+   */
+  async commitBy(
+    attempt: (lacking: number[], placement: number) => Promise<[RevisionRecord, Uint8Array][] | false>,
+  ): Promise<boolean> {
+    const { context, lease } = this
+    let records: Awaited<ReturnType<typeof attempt>>
+    for (;;) {
+      throwIfAborted(this.signal)
+      records = await attempt(
+        faultsOf(this.columns).map(({ column }) => column),
+        this.#placement,
+      )
+      if (records) break
       await this.#followReplacement()
     }
 
@@ -151,25 +179,18 @@ export class Change {
     await recordSeenDamage(this.fingerprints.fetcher, lease, this.file)
 
     let published = true
-    for (const record of records) {
-      const ending = record === records.at(-1) ? lease.id : undefined
-      published = (await publish(context, this.columns, record, ending)) && published
+    for (const [index, [record, object]] of records.entries()) {
+      const ending = index === records.length - 1 ? lease.id : undefined
+      published = (await publish(context, this.columns, record, object, ending)) && published
     }
-    lease.drop()
+    if (records.length > 0) lease.drop()
     return published
   }
 
   /** `commit` for a new version of a live file, and the reply to its writer. */
   async commitVersion(revision: Revision & { name: string }, rest: Omit<Outcome, 'revisions'>): Promise<WriteResult> {
     const published = await this.commit({ ...rest, revisions: [revision] })
-    const faults = faultsOf(this.columns)
-    if (published)
-      return { ...fileInfo(revision.name, sizeOf(revision), revision), degraded: faults.length > 0, faults }
-    throw new TallystickError(
-      'MANIFEST_PENDING',
-      `Version ${revision.version} of ${quote(revision.name)} is stored, so do not repeat the change. But too few stores ` +
-        `took its manifest, which "recover" would need: ${describeFaults(faults)}. The next command sends it again.`,
-    )
+    return writeResult(fileInfo(revision.name, sizeOf(revision), revision), faultsOf(this.columns), published)
   }
 
   async #storeSegment(segment: Segment, objects: readonly Uint8Array[], fingerprints: Uint8Array): Promise<number[]> {
@@ -197,7 +218,7 @@ export class Change {
 /** Runs `work` when it is this writer's turn at the file. */
 export function withChange<T>(
   context: Connected,
-  file: string,
+  { id: file, name }: Named,
   options: FetchOptions,
   work: (change: Change) => Promise<T>,
 ): Promise<T> {
@@ -207,7 +228,11 @@ export function withChange<T>(
     const stores = await survey(context, 'patient', options.signal)
     // A replacement may have come between the two, and it changes which columns the file is known to be whole on.
     if (stores.placement !== placement) state = await lease.lock(file, options.signal)
-    const change = new Change(context, { lease, file, state }, stores, options)
+    const packed = name !== undefined && context.catalog.format === 2
+    const named = packed
+      ? at(await context.catalog.named([{ id: file, name }]), 0)
+      : { id: file, name, own: state, entries: [], removal: undefined }
+    const change = new Change(context, { lease, named }, stores, options)
     try {
       return await work(change)
     } catch (error) {
