@@ -1,7 +1,7 @@
 // Which column each store really holds, kept apart from anything that the vault believes.
 import { Reader } from '../../src/common/codec.js'
 
-const MARKER_FORMAT = { magic: 'TSmk', version: bytes[4], label: 'store marker' }
+const MARKER_FORMAT = { magic: 'TSmk', label: 'store marker' }
 const VAULT_ID_BYTES = 16
 
 /** The column of each marker and segment that the vault wrote. A fault makes new bytes, which belong to none. */
@@ -15,7 +15,7 @@ export function noteObject(disk, path, data) {
   if (path.includes('segments')) {
     columnOf.set(data, columnOf.get(disk.root.entries.get('store')?.entries.get('marker')?.data))
   } else if (path.endsWith('marker')) {
-    const reader = new Reader(data, MARKER_FORMAT)
+    const reader = new Reader(data, { ...MARKER_FORMAT, version: data[4] })
     reader.fixed(VAULT_ID_BYTES)
     const column = reader.uint()
     columnOf.set(data, column)

@@ -108,7 +108,8 @@ async function loseManifests(run) {
 /** A read or an edit meets a bad block. The damage then moves to the fingerprints, where no spot check would find it. */
 async function glimpseDamage(run) {
   const { random } = run
-  const { objectsOn } = await putOwn(run, 2)
+  // Too large for a pack, since an edit would leave a pack and its damage behind.
+  const { objectsOn } = await putOwn(run, Math.max(2, run.shape.segmentRows / 4))
   const [store] = run.stores
   const segments = objectsOn(store, 'segments/')
   harmFirstRow(run, store, objectsOn)
