@@ -1,12 +1,12 @@
-import { createDecipheriv, createHmac } from 'node:crypto'
 import { cpSync, readdirSync, readFileSync, rmSync } from 'node:fs'
-import { basename, join } from 'node:path'
+import { join } from 'node:path'
 import { expect, test } from 'vitest'
 import { collect } from '../../src/common/async.js'
 import { Vault } from '../../src/index.js'
 import { seeded } from '../support/random.js'
 import { scratch } from '../support/scratch.js'
-import { expectBytes, opened } from '../support/vault.js'
+import { expectBytes, expectSameObjects, opened } from '../support/vault.js'
+import { SecondReader } from './second-reader.js'
 
 // A 2+1 vault with segments of 2 rows, which keeps 2 versions and has had a store replaced. It holds "note" in two
 // versions, "empty", the record of "removed", and "paged", whose extents fill pages.
@@ -54,60 +54,44 @@ test('version 1 stores are enough to recover from', async () => {
 
 test('a second reader, written from the page on formats alone, restores the files', () => {
   const folder = copyOfFixture()
-  const key = Buffer.from(/key-1:(\w+)/.exec(readFileSync(join(folder, 'key'), 'utf8'))[1], 'hex')
-  const derive = (from, label, ...parts) => {
-    const hmac = createHmac('sha256', from)
-    for (const part of [`tallystick ${label}`, ...parts].map((each) => Buffer.from(each))) {
-      hmac.update(new Uint8Array(Uint32Array.of(part.length).buffer)).update(part)
-    }
-    return hmac.digest()
-  }
-  const decrypt = (under, nonce, sealed) => {
-    const decipher = createDecipheriv('aes-256-gcm', under, nonce).setAuthTag(sealed.subarray(-16))
-    return Buffer.concat([decipher.update(sealed.subarray(0, -16)), decipher.final()])
-  }
-  const object = (column, kind, id) => readFileSync(join(folder, 'stores', STORES[column], kind, id.slice(0, 2), id))
-  const record = (bytes, context) => {
-    const under = derive(derive(key, 'records'), 'record', bytes.subarray(0, 5), context, bytes.subarray(5, 21))
-    const body = [...decrypt(under, Buffer.alloc(12), bytes.subarray(21))]
-    const number = () => (body[0] < 128 ? body.shift() : body.shift() - 128 + 128 * number())
-    return { number, take: (length) => Buffer.from(body.splice(0, length)) }
-  }
-  const row = (write, index) =>
-    [0, 1].map((column) => {
-      const nonce = Buffer.of(1, column, index, 0, 0, 0, 0, 0, 0, 0, 0, 0)
-      const block = object(column, 'segments', `${write}-${index >> 1}`)
-        .subarray((index & 1) * 4096)
-        .subarray(0, 4096)
-      return decrypt(derive(key, 'write', write), nonce, block)
-    })
-  let pagesRead = 0
-  const layout = ({ number, take }) =>
-    Buffer.concat(
-      Array.from({ length: number() }, () => {
-        const [height, write, rows, bytes] = [number(), take(16).toString('hex'), number(), number()]
-        if (height > 0) {
-          const id = `${write}-${number()}`
-          pagesRead++
-          return layout(record(object(0, 'pages', id), id))
-        }
-        const [, first] = [number(), number(), number()]
-        return Buffer.concat(Array.from({ length: rows }, (_, index) => row(write, first + index)).flat()).subarray(
-          0,
-          bytes,
-        )
-      }),
-    )
-  const restore = (name) => {
-    const file = derive(key, 'file id', name).toString('hex', 0, 16)
-    const ids = readdirSync(join(folder, 'stores', '0', 'manifests', file.slice(0, 2))).map((path) => basename(path))
-    const newest = ids.filter((id) => id.startsWith(file)).sort((a, b) => b.split('-')[2] - a.split('-')[2])[0]
-    const manifest = record(object(0, 'manifests', newest), `manifests/${file.slice(0, 2)}/${newest}`)
-    expect(manifest.take(manifest.number()).toString()).toBe(name)
-    for (let field = 0; field < 5; field++) manifest.number()
-    return layout(manifest)
-  }
-  expectBytes(restore('note'), EDITED)
-  expectBytes(restore('paged'), PAGED)
-  expect(pagesRead).toBeGreaterThan(0)
+  const stores = STORES.slice(0, 2).map((name) => join(folder, 'stores', name))
+  const newest = new Map(new SecondReader(join(folder, 'key'), stores).versions().map((each) => [`${each.name}`, each]))
+  expect([...newest.keys()]).toEqual(['empty', 'note', 'paged'])
+  expectBytes(newest.get('note').bytes, EDITED)
+  expectBytes(newest.get('paged').bytes, PAGED)
+})
+
+function manifestsIn(folder) {
+  const paths = readdirSync(join(folder, 'stores'), { recursive: true }).filter((path) => /manifests.*-/.test(path))
+  return new Map(paths.map((path) => [path, readFileSync(join(folder, 'stores', path))]))
+}
+
+test('a version 1 vault stays so until it is upgraded, keeps its manifests then, and gc packs its small files', async () => {
+  const folder = copyOfFixture()
+  const vault = await opened(folder)
+  const before = manifestsIn(folder)
+  expect(await vault.setFolder('folder', { mode: 0o700 })).toBe(false)
+  expect(await vault.status()).toMatchObject({ format: 1 })
+  expect(await vault.upgrade()).toEqual({ from: 1, to: 2 })
+  expect(await vault.upgrade()).toEqual({ from: 2, to: 2 })
+  expect(await vault.audit({ full: true })).toMatchObject({ ok: true })
+
+  const stores = STORES.map((name) => join(folder, 'stores', name))
+  const second = join(scratch(), 'new')
+  expect(await Vault.recover(second, { keyFile: join(folder, 'key'), stores })).toMatchObject({ ok: true, files: 3 })
+  const recovered = await opened(second)
+  expect(await recovered.status()).toMatchObject({ format: 2 })
+  expect(await recovered.audit({ full: true })).toMatchObject({ ok: true })
+  expectSameObjects(manifestsIn(folder), before)
+
+  const versions = await recovered.versions('paged')
+  expect(await recovered.gc()).toMatchObject({ ok: true })
+  await expectContents(recovered)
+  expect(await recovered.versions('paged')).toEqual(versions)
+  expect(await recovered.audit({ full: true })).toMatchObject({ ok: true })
+  const found = new SecondReader(join(folder, 'key'), stores).records().filter(({ name }) => name.length > 0)
+  const packed = found.filter(({ source }) => source === 'entry')
+  const namesOf = (records) => [...new Set(records.map(({ name }) => `${name}`))].sort()
+  expect(namesOf(packed)).toEqual(['empty', 'paged'])
+  expect(namesOf(found.filter((record) => !packed.includes(record)))).toEqual(['note'])
 })

@@ -145,7 +145,8 @@ export async function liveCheck(inspection: Inspection, probes: readonly Probe[]
   const replies = await Promise.all(columns.map((column) => ask(inspection, column, challenges, true)))
   const verdicts = await judgeAll(inspection, questions, replies)
   // Stores that all change their first elements alike raise no dispute. Only a trailer shows that, so one is always read.
-  const spots = pickSome(probes, 1).flatMap((probe) => pickSome(probe.rows, 1).map((rows) => ({ probe, rows })))
+  const withRows = probes.filter(({ rows }) => rows.length > 0)
+  const spots = pickSome(withRows, 1).flatMap((probe) => pickSome(probe.rows, 1).map((rows) => ({ probe, rows })))
   const follow = async (column: Column, index: number): Promise<void> => {
     const reply = at(replies, index)
     const wrong = verdicts.flatMap((verdict) => verdict.wrong.get(index) ?? [])

@@ -23,5 +23,6 @@ export function writeAttributes(writer: Writer, { mode, modifiedMs }: Attributes
 export function readAttributes(reader: Reader): Attributes {
   const mode = absent(reader.uint(MAX_MODE + 1))
   const sign = reader.uint(2)
-  return { mode, modifiedMs: sign === 0 ? undefined : sign === 1 ? reader.uint() : -reader.uint() }
+  if (sign === 0) return { mode, modifiedMs: undefined }
+  return { mode, modifiedMs: sign === 1 ? reader.uint() : -reader.uint() || reader.fail('a time is minus zero') }
 }
