@@ -1,10 +1,12 @@
 import { randomBytes } from 'node:crypto'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { Catalog } from '../../src/catalog/catalog.js'
+import { hiddenName } from '../../src/catalog/names.js'
 import { collect } from '../../src/common/async.js'
 import { failsWith } from '../support/vault.js'
 
 const hex = () => randomBytes(16).toString('hex')
+const ENTRY = { stamp: 2 ** 41, generation: 1, oldest: 1, size: 1, modifiedMs: -8.64e15, mac: Uint8Array.of(0, 255) }
 
 /** What every catalog must do. `locate` gives a new catalog's location, and `dispose` removes one. */
 export function describeCatalog(kind, locate, dispose = async () => {}) {
@@ -265,6 +267,85 @@ export function describeCatalog(kind, locate, dispose = async () => {}) {
       expect(claims.toSorted()).toEqual([false, true])
       await one.leases.release(claims[0] ? 'first' : 'second')
       expect(await two.leases.claimJob('third', 'job')).toBe(true)
+    })
+
+    /** Commits a pack with version `version` of some names, in the place of their earlier entries. */
+    async function commitPack(catalog, id, names, version, changed = {}) {
+      const { lease, head, revisions } = await prepare(catalog, id, { name: hiddenName(`pack/${id}`) })
+      const pack = {
+        head: { ...head, version: 0 },
+        revisions: [{ ...revisions[0], version: 0 }],
+        pages: [],
+        contents: { sealed: Uint8Array.of(0, 255), total: names.length },
+      }
+      const entries = names.map((name, start) => ({ ...ENTRY, name, version, pack: id, start }))
+      const decide = (states) => {
+        return { pack, entries, removals: [], oldEntries: states.flatMap((state) => state.entries), oldRemovals: [] }
+      }
+      const files = names.map((name) => ({ id: hex(), name }))
+      const committing = catalog.packs.commit({ lease, placement: 0, files, decide, ...changed })
+      return committing.finally(() => catalog.leases.release(lease))
+    }
+
+    test('an upgrade keeps every row, happens once, is followed by other connections, and stops old statements', async () => {
+      const { one, two, options } = await connect()
+      const three = await Catalog.open(options)
+      onTestFinished(() => three.close())
+      await commit(one, 'a')
+      const before = await one.file('a')
+      await Promise.all([one.driver.upgrade(), three.driver.upgrade()])
+      expect([two.format, await two.file('a'), two.format]).toEqual([1, before, 2])
+      await commit(two, 'a')
+      expect(await one.file('a')).toMatchObject({ version: 2 })
+      // In capitals the name is not rewritten, so it reaches the view as an earlier release's statements do.
+      for (const condition of ['', "WHERE id = 'a'", "WHERE id = 'absent'"]) {
+        await expect(execute(one, `SELECT * FROM FILES ${condition}`)).rejects.toThrow(/format version 2/)
+      }
+    })
+
+    test('keeps entries exactly, and lists them among the other files in byte order without hidden names', async () => {
+      const { one, two } = await connect()
+      await one.driver.upgrade()
+      const many = Array.from({ length: 300 }, (_, index) => `a/${String(index).padStart(3, '0')}`)
+      const names = ["\0 it's ? $1", 'B', ...many, 'files', 'é']
+      await commit(one, 'own', { name: 'b' })
+      await commitPack(one, 'p', [hiddenName('folder/a/'), ...names.toReversed()], 1)
+      const listed = async (prefix) => (await collect(two.heads(prefix))).flat().map(({ name }) => name)
+      expect(await listed('')).toEqual(names.toSpliced(-2, 0, 'b'))
+      expect(await listed(hiddenName('folder/'))).toEqual([hiddenName('folder/a/')])
+      const [{ entries }] = await two.named([{ id: 'x', name: 'é' }])
+      expect(entries.map((entry) => ({ ...entry, mac: Uint8Array.from(entry.mac) }))).toEqual([
+        { ...ENTRY, name: 'é', version: 1, pack: 'p', start: 1 },
+      ])
+      expect(await two.packs.under('a/')).toEqual(new Map([['p', 300]]))
+    })
+
+    test('a pack is retired with its last entry, and pruned once no reader holds it', async () => {
+      const { one, two } = await connect()
+      await one.driver.upgrade()
+      const counts = async () => (await two.packs.all()).map(({ id, live, total }) => `${id} ${live}/${total}`)
+      await commitPack(one, 'p', ['a', 'b'], 1)
+      await commitPack(one, 'q', ['a'], 2)
+      expect(await counts()).toEqual(['p 1/2', 'q 1/1'])
+      await two.leases.pin('reader', ['p'])
+      await commitPack(one, 'r', ['b'], 2)
+      await one.history.prune()
+      expect([await counts(), [...(await two.packs.contents('p'))]]).toEqual([
+        ['q 1/1', 'r 1/1'],
+        [0, 255],
+      ])
+      await two.leases.release('reader')
+      await one.history.prune()
+      expect(await two.packs.contents('p')).toBeUndefined()
+    })
+
+    test('a batch without its lease, or to a replaced store, does not happen', async () => {
+      const { one } = await connect()
+      await one.driver.upgrade()
+      await failsWith(commitPack(one, 'p', ['a'], 1, { lease: 'lapsed' }), 'CONFLICT')
+      await one.place(1, Uint8Array.of(1))
+      expect(await commitPack(one, 'p', ['a'], 1)).toBe(false)
+      expect(await one.packs.all()).toEqual([])
     })
 
     test("keeps each store's record", async () => {

@@ -105,12 +105,11 @@ export class SecondReader {
   manifest(context, sealed) {
     const fields = this.unseal('TSmf', context, sealed)
     const start = { source: `manifest ${sealed[4]}`, name: fields.counted(), ...fields.numbers('oldest', 'public') }
-    let middle
-    if (sealed[4] === 1) middle = { mode: fields.plusOne(), modifiedMs: fields.plusOne() }
-    else {
-      middle = { ...fields.attributes(), contentsBytes: fields.number() }
-      assert.deepEqual(fields.numbers('m', 'k', 'others'), { m: this.shape.m, k: this.shape.k, others: 0 })
-    }
+    const middle =
+      sealed[4] === 1
+        ? { mode: fields.plusOne(), modifiedMs: fields.plusOne() }
+        : { ...fields.attributes(), ...fields.numbers('contentsBytes', 'm', 'k', 'otherShapes') }
+    if (sealed[4] === 2) assert.deepEqual([middle.m, middle.k, middle.otherShapes], [this.shape.m, this.shape.k, 0])
     return { ...start, ...middle, firstUnusedSlot: fields.number(), bytes: this.layout(fields) }
   }
 

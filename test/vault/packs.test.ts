@@ -1,0 +1,5 @@
+import { describePackedCalls } from './packs-calls.js'
+import { describePackDamage } from './packs-damage.js'
+
+describePackedCalls('SQLite')
+describePackDamage('SQLite')
