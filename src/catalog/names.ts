@@ -33,10 +33,3 @@ export function rangeOf(prefix: string): [Buffer, Buffer] {
 export function after(name: Uint8Array): Buffer {
   return Buffer.concat([name, Uint8Array.of(0)])
 }
-
-/** Orders names as their UTF-8 bytes do. That differs from JavaScript's order only in where surrogates fall. */
-export function compareNames(a: string, b: string): number {
-  let index = 0
-  while (index < a.length && a.charCodeAt(index) === b.charCodeAt(index)) index++
-  return (a.codePointAt(index) ?? -1) - (b.codePointAt(index) ?? -1)
-}

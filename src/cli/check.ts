@@ -19,7 +19,7 @@ function auditCommand(
   return session.withVault(async (vault) => {
     const onEstimate = (estimate: ReadEstimate): void => warnOfCost(session, estimate, 'audit')
     const report = await vault.audit({ ...session.call, ...flags, names: chosen(names), onEstimate })
-    session.print(report, () => auditLines(session, report, vault.parity))
+    await session.printLong(report, () => auditLines(session, report, vault.parity))
     return exitCodeOf(report, vault.parity)
   })
 }
@@ -27,7 +27,7 @@ function auditCommand(
 function repairCommand(session: Session, names: string[]): Promise<number> {
   return session.withVault(async (vault) => {
     const report = await vault.repair({ ...session.call, names: chosen(names) })
-    session.print(report, () => repairLines(session, report, vault.parity))
+    await session.printLong(report, () => repairLines(session, report, vault.parity))
     return exitCodeOf(report, vault.parity)
   })
 }

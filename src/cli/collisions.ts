@@ -1,14 +1,38 @@
 // Many disks ignore case or Unicode form, each by rules of its own, so the disk is asked: the names are created in an
 // empty folder, which inherits its parent's rules. Comparing inode numbers would not do, since a FUSE mount may give each
 // spelling of one file a number of its own.
-import { closeSync, openSync } from 'node:fs'
+import { closeSync, openSync, unlinkSync } from 'node:fs'
 import { mkdtemp, readdir, rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import { ignore } from '../common/async.js'
 import { codeOf, messageOf, throwIfAborted } from '../common/errors.js'
+import { quietly } from '../common/files.js'
 import { quote } from '../common/text.js'
 
 const NAMES_IN_A_TURN = 256
+
+/** Names that every disk in common use takes as they are, unless they differ only in case. A tilde may be a short name's. */
+const PLAIN = /^[\w!#$%&'()+,.;=@[\]^{} -]{1,128}(?<![. ])$/
+
+/** Tells whether the names in one folder are worth trying on the disk. They must come in the order of a listing. */
+export class NameScreen {
+  /** Of two names that differ only in case, the one that is listed first has a capital. */
+  readonly #withCapitals = new Set<string>()
+  #count = 0
+  #doubtful = false
+
+  add(name: string): void {
+    this.#count++
+    if (this.#doubtful) return
+    const lower = name.toLowerCase()
+    this.#doubtful = !PLAIN.test(name) || this.#withCapitals.has(lower)
+    if (lower !== name) this.#withCapitals.add(lower)
+  }
+
+  get doubtful(): boolean {
+    return this.#doubtful && this.#count > 1
+  }
+}
 
 /** Only to word the message. It decides nothing. */
 function likeness(name: string): string {
@@ -17,12 +41,13 @@ function likeness(name: string): string {
 
 async function tryNames(trial: string, names: readonly string[], signal: AbortSignal): Promise<Map<string, string>> {
   const refused = new Map<string, string>()
-  const taken = new Map<string, string>()
+  let taken: Map<string, string> | undefined
   for (const [index, name] of names.entries()) {
     try {
       closeSync(openSync(join(trial, name), 'wx'))
-      taken.set(likeness(name), name)
+      taken?.set(likeness(name), name)
     } catch (error) {
+      taken ??= new Map(names.slice(0, index).map((earlier) => [likeness(earlier), earlier]))
       const twin = taken.get(likeness(name))
       const other = twin === undefined ? 'another name in its folder' : quote(twin)
       refused.set(
@@ -61,6 +86,8 @@ export async function refusedNames(
   try {
     return await tryNames(trial, [...names.filter((name) => listed.has(name)), ...absent], signal)
   } finally {
+    // `rm` alone would remove them all at once, at a cost in memory for each.
+    for (const name of names) quietly(() => unlinkSync(join(trial, name)))
     await rm(trial, { recursive: true, force: true }).catch(ignore)
   }
 }

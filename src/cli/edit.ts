@@ -1,15 +1,12 @@
 import type { Command } from 'commander'
-import { forEachAhead } from '../common/async.js'
-import { folderPrefix } from '../common/file-names.js'
 import type { Source } from '../common/source.js'
-import { plural, quote } from '../common/text.js'
+import { quote } from '../common/text.js'
 import type { EditOptions, Vault, WriteResult } from '../index.js'
-import { Faults } from '../stores/faults.js'
 import { formatSize, parseSize } from './arguments.js'
 import { type Input, withInput } from './input.js'
-import { namesMeant } from './lookup.js'
+import { removeCommand } from './remove.js'
 import { concludeWrites, warnOfFault } from './report.js'
-import { action, EXIT, type Session, usageError } from './session.js'
+import { action, type Session } from './session.js'
 
 type Edit = (vault: Vault, options: EditOptions) => Promise<WriteResult>
 
@@ -24,33 +21,12 @@ function runEdit(session: Session, total: number | undefined, edit: Edit, input?
     session.print({ ok: !result.degraded, ...result, ...input?.doubts() }, () => [
       `${quote(result.name)} is now version ${result.version}: ${formatSize(result.size)}.`,
     ])
-    return concludeWrites(session, [result])
+    return concludeWrites(session, result.faults)
   })
 }
 
 function editWith(session: Session, path: string, edit: (data: Source) => Edit): Promise<number> {
   return withInput(session, path, (input) => runEdit(session, input.size, edit(input.chunks), input))
-}
-
-function removeCommand(session: Session, name: string, flags: { recursive?: boolean }): Promise<number> {
-  return session.withVault(async (vault) => {
-    const removed = await namesMeant(vault, name)
-    if (!flags.recursive && removed.some((each) => each !== name)) {
-      const folder = `${quote(folderPrefix(name))} is a folder of ${plural(removed.length, 'file')}`
-      throw usageError(`${folder}. To remove them all, use --recursive.`)
-    }
-    const faults = new Faults()
-    let done = 0
-    await forEachAhead(removed, 16, async (each) => {
-      faults.add(...(await vault.remove(each, { signal: session.signal })).faults)
-      session.progress({ done: ++done, total: removed.length, unit: 'files' })
-    })
-    for (const fault of faults.list()) warnOfFault(session, fault, 'gc or repair will tell it of the removal.')
-    session.print({ ok: true, removed, faults: faults.list() }, () => [
-      `Removed ${removed.length === 1 ? quote(removed.join()) : plural(removed.length, 'file')}. To free the space: ${session.command('gc')}`,
-    ])
-    return EXIT.fine
-  })
 }
 
 export function register(program: Command): void {

@@ -1,9 +1,10 @@
-import { constants, fstatSync, readSync, type Stats } from 'node:fs'
+import { closeSync, constants, fstatSync, openSync, readSync, type Stats } from 'node:fs'
 import { type FileHandle, open } from 'node:fs/promises'
 import { ignore } from '../common/async.js'
 import { codeOf, messageOf, TallystickError } from '../common/errors.js'
+import { quietly } from '../common/files.js'
 import { quote } from '../common/text.js'
-import type { FileInfo } from '../index.js'
+import { type Attributes, attributesOf } from './attributes.js'
 import { type Session, usageError } from './session.js'
 
 const CHUNK_BYTES = 256 << 10
@@ -15,7 +16,7 @@ export interface Input {
   readonly chunks: AsyncIterable<Uint8Array>
   /** Absent for a pipe. */
   readonly size: number | undefined
-  readonly attributes: Pick<FileInfo, 'mode' | 'modifiedMs'>
+  readonly attributes: Attributes
   /** For the JSON, once the chunks have been read: says if they may be a mix of the file's old and new bytes. */
   readonly doubts: () => { changed?: true }
 }
@@ -52,7 +53,7 @@ interface Opened {
   readonly before: Stats
 }
 
-function hasChanged({ fd, before }: Opened): boolean {
+function hasChanged({ fd, before }: Pick<Opened, 'fd' | 'before'>): boolean {
   if (!before.isFile()) return false
   try {
     // A writer can set the modification time back, but not the time of the last change.
@@ -88,9 +89,7 @@ async function withFile<T>(session: Session, path: string, walked: boolean, work
     if (walked && !before.isFile()) throw cannotStore(path, 'it is no longer a regular file')
     if (before.isDirectory()) throw usageError(`${quote(path)} is a folder, and this takes a file.`)
     const size = before.isFile() ? before.size : undefined
-    const attributes = before.isFile()
-      ? { mode: before.mode & 0o777, modifiedMs: before.mtimeMs >= 0 ? Math.floor(before.mtimeMs) : undefined }
-      : {}
+    const attributes = before.isFile() ? attributesOf(before) : {}
     const input = { chunks: chunksOfFile(file, path, size), size, attributes }
     return await watching(session, { label: quote(path), fd: file.fd, before }, input, work)
   } finally {
@@ -98,12 +97,14 @@ async function withFile<T>(session: Session, path: string, walked: boolean, work
   }
 }
 
-/** The file may since have become a pipe, whose opening would wait for ever, or a link, which must not be followed. */
+/** A walked file may since have become a link, which must not be followed, or a pipe, whose opening could wait for ever. */
+const NO_LINK = constants.O_RDONLY | constants.O_NOFOLLOW
+const NO_WAIT = NO_LINK | constants.O_NONBLOCK
+
 function openWalked(path: string): Promise<FileHandle> {
-  const flags = constants.O_RDONLY | constants.O_NOFOLLOW
-  return open(path, flags | constants.O_NONBLOCK).catch((error) =>
+  return open(path, NO_WAIT).catch((error) =>
     // A file server has a lease on the file, and that wait does end.
-    codeOf(error) === 'EAGAIN' ? open(path, flags) : Promise.reject(error),
+    codeOf(error) === 'EAGAIN' ? open(path, NO_LINK) : Promise.reject(error),
   )
 }
 
@@ -122,4 +123,39 @@ export async function withInput<T>(session: Session, path: string, work: Work<T>
 /** `withInput` for what the walk of a folder found to be a regular file. Whatever else is there by now is refused. */
 export function withWalkedFile<T>(session: Session, path: string, work: Work<T>): Promise<T> {
   return withFile(session, path, true, work)
+}
+
+/** All of a small file. */
+export interface WholeFile {
+  readonly bytes: Uint8Array
+  readonly attributes: Attributes
+  /** Whether the bytes may be a mix of the file's old and new ones. */
+  readonly changed: boolean
+}
+
+/**
+ * Reads a walked file from this thread, in a fraction of the time that handing each step to another takes. Gives
+ * `undefined` for one that is for `withWalkedFile` after all: it has grown beyond `size`, or opening it would wait.
+ */
+export function readWalkedFile(session: Session, path: string, size: number): WholeFile | undefined {
+  let fd: number | undefined
+  try {
+    fd = openSync(path, NO_WAIT)
+    const before = fstatSync(fd)
+    if (!before.isFile()) throw cannotStore(path, 'it is no longer a regular file')
+    const buffer = Buffer.allocUnsafe(size + 1)
+    let length = 0
+    for (let got = -1; got !== 0; length += got) {
+      if (length > size) return undefined
+      got = readSync(fd, buffer, length, buffer.length - length, null)
+    }
+    const changed = hasChanged({ fd, before })
+    if (changed) session.warn(`${quote(path)} changed while it was read.`)
+    return { bytes: buffer.subarray(0, length), attributes: attributesOf(before), changed }
+  } catch (error) {
+    if (codeOf(error) === 'EAGAIN') return undefined
+    throw error instanceof TallystickError ? error : cannotRead(path, error)
+  } finally {
+    quietly(() => fd !== undefined && closeSync(fd))
+  }
 }

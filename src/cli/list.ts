@@ -1,6 +1,9 @@
 import type { Command } from 'commander'
+import { throwIfAborted } from '../common/errors.js'
+import { printable } from '../common/text.js'
 import type { FileInfo } from '../index.js'
 import { formatSize } from './arguments.js'
+import { JsonList, PIECE_LENGTH } from './long-json.js'
 import { action, EXIT, type Session } from './session.js'
 
 function line({ name, size, version, storedAt }: FileInfo): string {
@@ -9,9 +12,19 @@ function line({ name, size, version, storedAt }: FileInfo): string {
 
 function listCommand(session: Session, prefix: string | undefined): Promise<number> {
   return session.withVault(async (vault) => {
-    const files: FileInfo[] = []
-    for await (const file of vault.list(prefix)) files.push(file)
-    session.print({ ok: true, files }, () => files.map(line))
+    // JSON is held back until the end, so that a failure still prints one whole object.
+    const files = new JsonList<FileInfo>(session.json)
+    let text = ''
+    for await (const file of vault.list(prefix)) {
+      throwIfAborted(session.signal)
+      if (session.json) files.push(file)
+      else text += `${printable(line(file))}\n`
+      if (text.length < PIECE_LENGTH) continue
+      await session.write(text)
+      text = ''
+    }
+    if (text !== '') await session.write(text)
+    await session.printLong({ ok: true, files }, () => [])
     return EXIT.fine
   })
 }

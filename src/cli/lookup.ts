@@ -1,5 +1,5 @@
 import { codeOf } from '../common/errors.js'
-import { folderPrefix, notFound } from '../common/file-names.js'
+import { compareNames } from '../common/file-names.js'
 import type { FileInfo, Vault } from '../index.js'
 
 /** The stored file with this name, if there is one. */
@@ -7,11 +7,24 @@ export function fileNamed(vault: Vault, name: string): Promise<FileInfo | undefi
   return vault.stat(name).catch((error) => (codeOf(error) === 'NOT_FOUND' ? undefined : Promise.reject(error)))
 }
 
-/** The names that `name` stands for: that of a file, or else those of the files in a folder. */
-export async function namesMeant(vault: Vault, name: string): Promise<string[]> {
-  if (!name.endsWith('/') && (await fileNamed(vault, name))) return [name]
-  const names: string[] = []
-  for await (const file of vault.list(folderPrefix(name))) names.push(file.name)
-  if (names.length === 0) throw notFound(name)
-  return names
+/** Looks names up in a listing, in one pass. They must be asked for in the listing's order. */
+export class Cursor<Item extends { readonly name: string }> {
+  readonly #items: AsyncIterator<Item>
+  #next: IteratorResult<Item> | undefined
+
+  constructor(items: AsyncIterator<Item>) {
+    this.#items = items
+  }
+
+  /** Whether the listing has nothing more. */
+  async isSpent(): Promise<boolean> {
+    this.#next ??= await this.#items.next()
+    return this.#next.done === true
+  }
+
+  async find(name: string): Promise<Item | undefined> {
+    this.#next ??= await this.#items.next()
+    while (!this.#next.done && compareNames(this.#next.value.name, name) < 0) this.#next = await this.#items.next()
+    return !this.#next.done && this.#next.value.name === name ? this.#next.value : undefined
+  }
 }

@@ -20,8 +20,12 @@ export function exitCodeOf({ ok, quick, stores, files }: Outcome, parity: number
   return ok ? EXIT.fine : EXIT.damage
 }
 
+/** A report lists the versions of one file together. */
 export function countFiles(files: readonly { name: string }[]): string {
-  return plural(new Set(files.map(({ name }) => name)).size, 'file')
+  return plural(
+    files.reduce((count, { name }, index) => count + Number(name !== files[index - 1]?.name), 0),
+    'file',
+  )
 }
 
 function trafficOf({ bytesMoved, requests }: AuditReport | RepairReport): string {

@@ -1,12 +1,12 @@
 import { randomBytes } from 'node:crypto'
-import { writeSync } from 'node:fs'
-import { type FileHandle, link, lstat, open, rename, rm, stat } from 'node:fs/promises'
-import { dirname, join } from 'node:path'
+import { closeSync, linkSync, lstatSync, openSync, renameSync, unlinkSync, writeSync } from 'node:fs'
+import { type FileHandle, open, stat } from 'node:fs/promises'
+import { dirname, sep } from 'node:path'
 import { abortable, ignore } from '../common/async.js'
 import { codeOf, messageOf, TallystickError } from '../common/errors.js'
-import { WRITE_BYTES, writeAll } from '../common/files.js'
+import { quietly, WRITE_BYTES, writeAll } from '../common/files.js'
 import { quote } from '../common/text.js'
-import type { FileInfo } from '../index.js'
+import { type Attributes, restoreFile } from './attributes.js'
 import { type Session, usageError } from './session.js'
 
 const PIECES_IN_A_TURN = 4
@@ -15,7 +15,7 @@ export interface OutputOptions {
   /** Replaces a file that is there. */
   readonly force?: boolean
   /** Asked for once the first chunk has come. */
-  readonly attributes?: () => Pick<FileInfo, 'mode' | 'modifiedMs'>
+  readonly attributes?: () => Attributes
   /** The path comes from a stored name, not from the user, so a link or a device there is replaced and not followed. */
   readonly untrusted?: boolean
 }
@@ -24,8 +24,12 @@ export function outputExists(path: string): TallystickError {
   return new TallystickError('ALREADY_EXISTS', `${quote(path)} already exists. To replace it, use --force.`)
 }
 
-export function exists(path: string): Promise<boolean> {
-  return lstat(path).then(Boolean, () => false)
+export function exists(path: string): boolean {
+  try {
+    return lstatSync(path, { throwIfNoEntry: false }) !== undefined
+  } catch {
+    return false
+  }
 }
 
 async function copyInto(
@@ -56,44 +60,81 @@ async function toStandardOutput(session: Session, chunks: AsyncIterable<Uint8Arr
   )
 }
 
+function cannotWrite(path: string, cause: unknown): unknown {
+  if (cause instanceof TallystickError || codeOf(cause) === undefined) return cause
+  const reason = codeOf(cause) === 'ENOENT' ? 'its folder does not exist' : messageOf(cause)
+  return new TallystickError('IO', `${quote(path)} cannot be written: ${reason}.`, { cause })
+}
+
+const RUN = randomBytes(6).toString('hex')
+let temporaries = 0
+
+function temporaryFor(path: string): string {
+  return `${dirname(path)}${sep}.tallystick-${RUN}${temporaries++}.tmp`
+}
+
 /** Gives the finished file its name, without replacing one that has appeared meanwhile unless that was asked for. */
-async function putInPlace(temporary: string, path: string, force: boolean): Promise<void> {
-  if (force) return rename(temporary, path)
-  try {
-    await link(temporary, path)
-  } catch (error) {
-    // Some file systems have no hard links.
-    if (codeOf(error) === 'EEXIST' || (await exists(path))) throw outputExists(path)
-    await rename(temporary, path)
+function putInPlace(temporary: string, path: string, force: boolean): void {
+  if (!force) {
+    try {
+      linkSync(temporary, path)
+      quietly(() => unlinkSync(temporary))
+      return
+    } catch (error) {
+      // Some file systems have no hard links.
+      if (codeOf(error) === 'EEXIST' || exists(path)) throw outputExists(path)
+    }
   }
+  renameSync(temporary, path)
 }
 
 async function toFile(path: string, chunks: AsyncIterable<Uint8Array>, options: OutputOptions): Promise<number> {
-  const replacing = await exists(path)
+  const replacing = exists(path)
   if (replacing && !options.force) throw outputExists(path)
   const iterator = chunks[Symbol.asyncIterator]()
-  const temporary = join(dirname(path), `.tallystick-${randomBytes(6).toString('hex')}.tmp`)
+  const temporary = temporaryFor(path)
   try {
     const first = await iterator.next()
-    const { mode, modifiedMs } = options.attributes?.() ?? {}
+    const attributes = options.attributes?.() ?? {}
     const all = async function* (): AsyncGenerator<Uint8Array> {
       for (let next = first; !next.done; next = await iterator.next()) yield next.value
     }
-    const file = await open(temporary, 'wx', mode)
+    const file = await open(temporary, 'wx', attributes.mode)
     let bytes: number
     try {
       bytes = await copyInto(all(), (chunk) => writeHere(file, chunk))
-      if (modifiedMs !== undefined) await file.utimes(new Date(), new Date(modifiedMs)).catch(ignore)
+      restoreFile(file.fd, attributes)
       // Otherwise a power cut could leave neither the old file nor the new.
       if (replacing) await file.sync()
     } finally {
       await file.close()
     }
-    await putInPlace(temporary, path, options.force === true)
+    putInPlace(temporary, path, options.force === true)
     return bytes
+  } catch (error) {
+    quietly(() => unlinkSync(temporary))
+    throw error
   } finally {
-    await rm(temporary, { force: true }).catch(ignore)
     await iterator.return?.()
+  }
+}
+
+/** Writes a small file from this thread, whole or not at all. It replaces nothing. */
+export function writeNewFile(path: string, bytes: Uint8Array, attributes: Attributes): void {
+  const temporary = temporaryFor(path)
+  try {
+    const fd = openSync(temporary, 'wx', attributes.mode)
+    try {
+      for (let done = 0; done < bytes.length; )
+        done += writeSync(fd, bytes, done, Math.min(WRITE_BYTES, bytes.length - done))
+      restoreFile(fd, attributes)
+    } finally {
+      closeSync(fd)
+    }
+    putInPlace(temporary, path, false)
+  } catch (cause) {
+    quietly(() => unlinkSync(temporary))
+    throw cannotWrite(path, cause)
   }
 }
 
@@ -114,8 +155,6 @@ export async function writeOutput(
     const device = await open(path, 'w')
     return await copyInto(chunks, (chunk) => writeAll(device, chunk)).finally(() => device.close())
   } catch (cause) {
-    if (cause instanceof TallystickError || codeOf(cause) === undefined) throw cause
-    const reason = codeOf(cause) === 'ENOENT' ? 'its folder does not exist' : messageOf(cause)
-    throw new TallystickError('IO', `${quote(path)} cannot be written: ${reason}.`, { cause })
+    throw cannotWrite(path, cause)
   }
 }

@@ -1,6 +1,6 @@
 import { type ByteRange, describeRanges } from '../common/ranges.js'
 import { plural, quote } from '../common/text.js'
-import type { GcReport, WriteResult } from '../index.js'
+import type { GcReport } from '../index.js'
 import { Faults, isDamaged, type StoreReport } from '../stores/faults.js'
 import { formatSize } from './arguments.js'
 import { EXIT, type Session } from './session.js'
@@ -38,8 +38,8 @@ export function storeGrid<S extends StoreReport>(
   )
 }
 
-export function firstFew(lines: readonly string[]): string[] {
-  const more = lines.length - MAX_LISTED
+export function firstFew(lines: readonly string[], total: number = lines.length): string[] {
+  const more = total - MAX_LISTED
   return more > 0 ? [...lines.slice(0, MAX_LISTED), `  and ${more} more, which --json lists`] : [...lines]
 }
 
@@ -55,11 +55,12 @@ interface FileOutcome {
 export function damagedFiles(files: readonly FileOutcome[]): string[] {
   const damaged = files.filter(({ ok }) => !ok).sort((a, b) => Math.sign(b.lost.length) - Math.sign(a.lost.length))
   return firstFew(
-    damaged.map(({ name, version, faults, lost }) => {
+    damaged.slice(0, MAX_LISTED).map(({ name, version, faults, lost }) => {
       const problems = faults.map(({ column, status }) => `store ${column} ${status}`)
       if (lost.length > 0) problems.push(`bytes ${describeRanges(lost)} CANNOT BE RESTORED`)
       return `  ${quote(name)} version ${version}: ${problems.join(', ')}`
     }),
+    damaged.length,
   )
 }
 
@@ -100,10 +101,8 @@ export function warnOfFault(session: Session, { location, status, detail }: Stor
 }
 
 /** Warns of the stores that some writes missed, and gives the exit code. */
-export function concludeWrites(session: Session, results: readonly WriteResult[]): number {
-  const faults = new Faults()
-  for (const result of results) faults.add(...result.faults)
-  const missed = faults.list()
+export function concludeWrites(session: Session, faults: readonly StoreReport[]): number {
+  const missed = new Faults().add(...faults).list()
   if (missed.length === 0) return EXIT.fine
   for (const fault of missed) warnOfFault(session, fault, 'it missed this write.')
   const degraded = `The data is stored, but degraded: ${plural(missed.length, 'store')} short.`

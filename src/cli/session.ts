@@ -10,6 +10,7 @@ import { printable } from '../common/text.js'
 import { Vault } from '../vault/vault.js'
 import { formatSize } from './arguments.js'
 import { exitIfLingering, exitNow } from './exit.js'
+import { jsonPieces } from './long-json.js'
 
 export const EXIT = { fine: 0, failure: 1, usage: 2, damage: 3, lost: 4, interrupted: 130 } as const
 
@@ -34,6 +35,11 @@ function shellWord(word: string): string {
   return /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`
 }
 
+/** `run` ends quietly on this, since the listener on standard output has said what there is to say. */
+function outputClosed(cause: Error): Error {
+  return Object.assign(new Error(cause.message, { cause }), { code: 'EPIPE' })
+}
+
 /** What one run of a command has: its global options, its signal, and its ways to speak. */
 export class Session {
   readonly json: boolean
@@ -41,6 +47,7 @@ export class Session {
   readonly timeoutMs: number | undefined
   /** Aborts on SIGINT, on SIGTERM, and when standard output is closed. The reason is 'SIGINT', 'SIGTERM' or 'EPIPE'. */
   readonly signal: AbortSignal
+  readonly showsProgress: boolean = process.stderr.isTTY === true
   /** Set by commands that restore data, for which too few stores means that it cannot be restored. */
   restoring = false
   readonly #vaultOption: string | undefined
@@ -76,6 +83,21 @@ export class Session {
     if (text.length > 0) process.stdout.write(`${text.map(printable).join('\n')}\n`)
   }
 
+  /** `print` for an outcome whose lists may be long. It is written in pieces, as fast as they are taken. */
+  async printLong(value: object, lines: () => readonly string[]): Promise<void> {
+    if (!this.json) return this.print(value, lines)
+    this.endProgress()
+    // The work is done, so an interruption that comes now must not cut its report short.
+    for (const piece of jsonPieces(value)) await this.write(piece)
+  }
+
+  /** Writes to standard output, and waits until that has taken it. If it fails, the session is aborted. */
+  write(piece: string | Uint8Array): Promise<void> {
+    return new Promise((resolve, reject) => {
+      process.stdout.write(piece, (error) => (error ? reject(outputClosed(error)) : resolve()))
+    })
+  }
+
   /** A line on standard error. */
   note(text: string): void {
     this.endProgress()
@@ -100,7 +122,7 @@ export class Session {
   }
 
   progress({ done, total, unit }: Progress): void {
-    if (!process.stderr.isTTY || performance.now() - this.#started < BAR_DELAY_MS) return
+    if (!this.showsProgress || performance.now() - this.#started < BAR_DELAY_MS) return
     if (!this.#bar) {
       const { SingleBar, Presets }: typeof CliProgress = createRequire(import.meta.url)('cli-progress')
       const format = total === undefined ? '{amount}' : '{bar} {percentage}% {amount}'

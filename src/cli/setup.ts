@@ -104,7 +104,7 @@ function replaceCommand(session: Session, old: string, next: string): Promise<nu
     if (isUrl(next)) await warnOfSharedTokens(session, vault)
     const parity = vault.parity
     const summary = 'Attached the store and checked its column'
-    session.print(report, () => repairLines(session, report, parity, summary))
+    await session.printLong(report, () => repairLines(session, report, parity, summary))
     return exitCodeOf(report, parity)
   })
 }

@@ -1,79 +1,130 @@
 import { isUtf8 } from 'node:buffer'
-import { lstat, readdir, realpath } from 'node:fs/promises'
-import { join, sep } from 'node:path'
-import { collect, mapAhead } from '../common/async.js'
-import { throwIfAborted } from '../common/errors.js'
+import { lstatSync, readdirSync, realpathSync, type Stats, statSync } from 'node:fs'
+import { join } from 'node:path'
+import { type Attributes, attributesOf } from './attributes.js'
 import { cannotRead, cannotStore } from './input.js'
 
-/** A file to store. An empty folder has no path, and its name ends in a slash. */
-export interface Found {
+/** A file to store. An empty folder is one too: it has no path, and its name ends in a slash. */
+export interface FoundFile extends Attributes {
+  readonly kind: 'file'
   readonly name: string
   readonly path: string | undefined
   readonly size: number
 }
 
-export interface Walked {
-  readonly files: Found[]
+export type Found =
+  | FoundFile
+  /** It comes before what is in it. */
+  | ({ readonly kind: 'folder'; readonly name: string } & Attributes)
   /** What a vault does not hold. */
-  readonly skipped: { readonly path: string; readonly reason: string }[]
+  | { readonly kind: 'skipped'; readonly path: string; readonly reason: string }
   /** What ought to be stored, and cannot be. A folder's name ends in a slash, and stands for all that is in it. */
-  readonly failed: { readonly name: string; readonly error: Error }[]
+  | { readonly kind: 'failed'; readonly name: string; readonly error: Error }
+
+interface Folder {
+  readonly path: string
+  readonly realPath: string
+  /** In the vault. It ends in a slash. */
+  readonly name: string
+  readonly info: Stats
 }
 
-/** A file's name as text. If it is not UTF-8, the bytes beyond ASCII are shown as `\xfc`, so that it can be found. */
-function textOf(entry: Buffer): string {
-  if (isUtf8(entry)) return entry.toString()
-  return entry.toString('latin1').replace(/[\x80-\xff]/g, (byte) => `\\x${byte.charCodeAt(0).toString(16)}`)
+/** A subfolder that waits for its place in the order. `key` is its entry and a slash. */
+interface Waiting extends Folder {
+  readonly key: string
+}
+
+const BEYOND_ASCII = /[\x80-\xff]/
+
+function realPathOf(path: string): string {
+  try {
+    return realpathSync.native(path)
+  } catch {
+    return path
+  }
+}
+
+/** `entry` has a character for each byte. If they are not UTF-8, those beyond ASCII are shown as `\xfc`. */
+function look(within: string, names: string, entry: string): Found | { text: string; info: Stats } {
+  const bytes = BEYOND_ASCII.test(entry) ? Buffer.from(entry, 'latin1') : undefined
+  const valid = !bytes || isUtf8(bytes)
+  const text = valid
+    ? (bytes?.toString() ?? entry)
+    : entry.replace(/[\x80-\xff]/g, (byte) => `\\x${byte.charCodeAt(0).toString(16)}`)
+  const [path, name] = [within + text, names + text]
+  let info: Stats
+  try {
+    info = lstatSync(valid ? path : Buffer.concat([Buffer.from(within), bytes]))
+  } catch (cause) {
+    return { kind: 'failed', name, error: cannotRead(path, cause) }
+  }
+  if (info.isSymbolicLink()) return { kind: 'skipped', path, reason: 'it is a symbolic link' }
+  if (!info.isFile() && !info.isDirectory()) return { kind: 'skipped', path, reason: 'it is not a regular file' }
+  if (!valid) {
+    const error = cannotStore(path, 'its name is not UTF-8, so rename it first')
+    return { kind: 'failed', name: info.isDirectory() ? `${name}/` : name, error }
+  }
+  return info.isFile() ? { kind: 'file', name, path, size: info.size, ...attributesOf(info) } : { text, info }
 }
 
 /**
- * Everything under a folder, named from `prefix`. The folders in `avoid` are the vault's own. It fails only if `root`
- * itself cannot be read.
+ * Everything under a folder, named from `prefix`, in the order in which a vault lists names. It holds only the entries
+ * of the folders that it is in. The folders in `avoid` are the vault's own. It fails only if `root` itself cannot be read.
  */
-export async function walk(
-  root: string,
-  prefix: string,
-  avoid: readonly string[],
-  signal: AbortSignal,
-): Promise<Walked> {
-  const own = new Set(await Promise.all(avoid.map((path) => realpath(path).catch(() => path))))
-  const walked: Walked = { files: [], skipped: [], failed: [] }
-  const { files, skipped, failed } = walked
+export function* walk(root: string, prefix: string, avoid: readonly string[]): Generator<Found> {
+  const own = new Set(avoid.map(realPathOf))
 
-  async function visit(folder: string, names: string): Promise<void> {
-    throwIfAborted(signal)
-    let entries: Buffer[]
+  /** Gives whether anything in it is stored or has failed. */
+  function* visit({ path, realPath, name, info }: Folder): Generator<Found, boolean> {
+    if (own.has(realPath)) {
+      yield { kind: 'skipped', path, reason: 'it belongs to the vault itself' }
+      return false
+    }
+    let entries: string[]
     try {
-      if (own.has(await realpath(folder))) {
-        skipped.push({ path: folder, reason: 'it belongs to the vault itself' })
-        return
-      }
-      entries = (await readdir(folder, { encoding: 'buffer' })).sort(Buffer.compare)
+      // As Latin-1 a name keeps its bytes and sorts by them, in far less memory than a buffer takes.
+      entries = readdirSync(path, 'latin1').sort()
     } catch (cause) {
-      if (folder === root) throw cannotRead(folder, cause)
-      failed.push({ name: names, error: cannotRead(folder, cause) })
-      return
+      if (name === prefix) throw cannotRead(path, cause)
+      yield { kind: 'failed', name, error: cannotRead(path, cause) }
+      return true
     }
-    const before = files.length + failed.length
-    const within = Buffer.from(join(folder, sep))
-    const look = async (entry: Buffer) => {
-      const path = join(folder, textOf(entry))
-      const info = await lstat(Buffer.concat([within, entry])).catch((cause) => cannotRead(path, cause))
-      return { entry, path, name: names + textOf(entry), info }
+    yield { kind: 'folder', name, ...attributesOf(info) }
+    const within = join(path, '_').slice(0, -1)
+    // "a.txt" sorts after "a" but before "a/". A folder that is met later than one which still waits comes before it.
+    const waiting: Waiting[] = []
+    let filled = false
+    for (let index = 0; index <= entries.length; index++) {
+      const entry = entries[index]
+      for (let next = waiting.at(-1); next && (entry === undefined || next.key < entry); next = waiting.at(-1)) {
+        waiting.pop()
+        filled = (yield* visit(next)) || filled
+      }
+      if (entry === undefined) break
+      const found = look(within, name, entry)
+      if ('kind' in found) {
+        filled ||= found.kind !== 'skipped'
+        yield found
+      } else {
+        const { text, info } = found
+        waiting.push({
+          key: `${entry}/`,
+          path: within + text,
+          realPath: join(realPath, text),
+          name: `${name}${text}/`,
+          info,
+        })
+      }
     }
-    for (const { entry, path, name, info } of await collect(mapAhead(entries, 16, look))) {
-      if (info instanceof Error) failed.push({ name, error: info })
-      else if (info.isSymbolicLink()) skipped.push({ path, reason: 'it is a symbolic link' })
-      else if (!info.isFile() && !info.isDirectory()) skipped.push({ path, reason: 'it is not a regular file' })
-      else if (!isUtf8(entry)) {
-        const error = cannotStore(path, 'its name is not UTF-8, so rename it first')
-        failed.push({ name: info.isDirectory() ? `${name}/` : name, error })
-      } else if (info.isDirectory()) await visit(path, `${name}/`)
-      else files.push({ name, path, size: info.size })
-    }
-    if (files.length + failed.length === before) files.push({ name: names, path: undefined, size: 0 })
+    if (!filled) yield { kind: 'file', name, path: undefined, size: 0 }
+    return true
   }
 
-  await visit(root, prefix)
-  return walked
+  let info: Stats
+  try {
+    info = statSync(root)
+  } catch (cause) {
+    throw cannotRead(root, cause)
+  }
+  yield* visit({ path: root, realPath: realPathOf(root), name: prefix, info })
 }

@@ -21,3 +21,10 @@ export function folderPrefix(name: string): string {
 export function pastTheEnd(name: string, size: number, what: string): TallystickError {
   return new TallystickError('INVALID_ARGUMENT', `${what} is past the end of ${quote(name)}, which has ${size} bytes.`)
 }
+
+/** Orders names as their UTF-8 bytes do. That differs from JavaScript's order only in where surrogates fall. */
+export function compareNames(a: string, b: string): number {
+  let index = 0
+  while (index < a.length && a.charCodeAt(index) === b.charCodeAt(index)) index++
+  return (a.codePointAt(index) ?? -1) - (b.codePointAt(index) ?? -1)
+}

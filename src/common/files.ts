@@ -6,6 +6,15 @@ import { ignore } from './async.js'
 import { codeOf, messageOf, TallystickError } from './errors.js'
 import { decodeText, quote } from './text.js'
 
+/** Makes a call whose failure changes nothing that matters. */
+export function quietly(call: () => unknown): void {
+  try {
+    call()
+  } catch {
+    // The caller has said why.
+  }
+}
+
 /** Makes a folder's entries durable. Windows cannot open a folder, and journals them itself. */
 export async function syncFolder(path: string): Promise<void> {
   if (process.platform === 'win32') return

@@ -1,5 +1,6 @@
 import { setMaxListeners } from 'node:events'
 import { abortError, throwIfAborted } from './errors.js'
+import { onAbort } from './signals.js'
 
 /** Groups that run at once. With two, one can be prepared while the other waits for the disks. */
 const IN_FLIGHT = 2
@@ -13,7 +14,7 @@ export class Call<Ask, Result> {
   group: Group | undefined
   readonly #resolve: (result: Result) => void
   readonly #reject: (error: unknown) => void
-  readonly #signal: AbortSignal | undefined
+  readonly #stopListening: (() => void) | undefined
 
   constructor(
     ask: Ask,
@@ -22,17 +23,16 @@ export class Call<Ask, Result> {
     reject: (error: unknown) => void,
   ) {
     this.ask = ask
-    this.#signal = signal
     this.#resolve = resolve
     this.#reject = reject
-    signal?.addEventListener('abort', this)
+    this.#stopListening = signal && onAbort(signal, () => this.#abort(signal))
   }
 
-  /** The signal has aborted. If this is the group's last call, the group stops. */
-  handleEvent(): void {
-    if (this.bound || !this.#signal) return
-    if (this.group?.open === 1) this.group.stop.abort(this.#signal.reason)
-    else this.reject(abortError(this.#signal))
+  /** If this is the group's last call, the group stops. */
+  #abort(signal: AbortSignal): void {
+    if (this.bound) return
+    if (this.group?.open === 1) this.group.stop.abort(signal.reason)
+    else this.reject(abortError(signal))
   }
 
   resolve(result: Result): void {
@@ -46,7 +46,7 @@ export class Call<Ask, Result> {
   #settle(tell: () => void): void {
     if (this.settled) return
     this.settled = true
-    this.#signal?.removeEventListener('abort', this)
+    this.#stopListening?.()
     if (this.group && --this.group.open === 0) this.group.tellLast = tell
     else tell()
   }

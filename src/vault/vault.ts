@@ -4,6 +4,7 @@ import { Readable } from 'node:stream'
 import { type CallOptions, ignore } from '../common/async.js'
 import { invalid } from '../common/check.js'
 import { asTallystickError, TallystickError, throwIfAborted } from '../common/errors.js'
+import { withCopyOf } from '../common/signals.js'
 import type { Source } from '../common/source.js'
 import type { Store } from '../stores/store.js'
 import { audit } from './audit/audit.js'
@@ -43,10 +44,14 @@ function checkOptions<T extends object>(options: T | undefined): T {
   return options
 }
 
-/** Makes `own`, which any number of store calls may listen to, follow the caller's signal. Gives the way to stop that. */
-function follow(signal: AbortSignal | undefined, own: AbortController): () => void {
+function checkSignal(signal: AbortSignal | undefined): void {
   if (signal !== undefined && !(signal instanceof AbortSignal)) throw invalid('signal', 'an AbortSignal', signal)
   throwIfAborted(signal)
+}
+
+/** Makes `own`, which any number of store calls may listen to, follow the caller's signal. Gives the way to stop that. */
+function follow(signal: AbortSignal | undefined, own: AbortController): () => void {
+  checkSignal(signal)
   setMaxListeners(0, own.signal)
   // Not AbortSignal.any, which lets Node 20 collect a timeout's signal before it fires.
   const abort = (): void => own.abort(signal?.reason)
@@ -57,9 +62,8 @@ function follow(signal: AbortSignal | undefined, own: AbortController): () => vo
 async function withOptions<O extends CallOptions, T>(given: O | undefined, work: (own: O) => Promise<T>): Promise<T> {
   const options = checkOptions(given)
   if (options.signal === undefined) return work(options)
-  const own = new AbortController()
-  const unfollow = follow(options.signal, own)
-  return work({ ...options, signal: own.signal }).finally(unfollow)
+  checkSignal(options.signal)
+  return withCopyOf(options.signal, (signal) => work({ ...options, signal }))
 }
 
 /** Files spread over n stores, of which any m restore them. Any number of processes may have one vault open. */

@@ -15,15 +15,21 @@ function wrap(object, name, wrapper) {
 }
 
 for (const call of ['lstat', 'readdir', 'open']) {
-  wrap(fs.promises, call, async (real, path, ...rest) => {
+  const faulty = (real, path, ...rest) => {
     const fault = faultOf(path)
     if (fault === `denied at ${call}`) throw failure('EACCES')
-    if (fault?.endsWith(` at ${call}`)) fs.rmSync(path, { recursive: true })
+    if (fault?.endsWith(` at ${call}`)) {
+      // Each happens once, and `rmSync` makes these calls itself.
+      faults.delete(basename(String(path)))
+      fs.rmSync(path, { recursive: true })
+    }
     if (fault === `pipe at ${call}`) execFileSync('mkfifo', [path])
     if (fault === `folder at ${call}`) fs.mkdirSync(path)
     if (fault === `link at ${call}`) fs.symlinkSync(__filename, path)
     return real(path, ...rest)
-  })
+  }
+  wrap(fs, `${call}Sync`, faulty)
+  wrap(fs.promises, call, async (...args) => faulty(...args))
 }
 
 const reading = new Map()
@@ -34,6 +40,24 @@ wrap(fs.promises, 'open', async (real, path, ...rest) => {
   file.once('close', () => reading.delete(fd))
   if (faultOf(path) === 'stale') file.stat = () => Promise.reject(failure('ESTALE'))
   return file
+})
+wrap(fs, 'openSync', (real, path, ...rest) => {
+  const fd = real(path, ...rest)
+  reading.set(fd, { path, reads: 0 })
+  return fd
+})
+wrap(fs, 'closeSync', (real, fd) => {
+  reading.delete(fd)
+  real(fd)
+})
+wrap(fs, 'fstatSync', (real, fd, ...rest) => {
+  if (faultOf(reading.get(fd)?.path) === 'stale') throw failure('ESTALE')
+  return real(fd, ...rest)
+})
+// The process dies as this file is about to appear.
+wrap(fs, 'linkSync', (real, from, to) => {
+  if (faultOf(to) === 'killed') process.kill(process.pid, 'SIGKILL')
+  real(from, to)
 })
 wrap(fs, 'readSync', (real, fd, ...rest) => {
   const file = reading.get(fd)
@@ -52,8 +76,9 @@ if (process.env.FOLDING) {
   const root = resolve(process.env.FOLDING)
   const { readdirSync, existsSync } = fs
   const isFolder = (path) => existsSync(path) && fs.statSync(path).isDirectory()
-  // It also ignores a final dot, as Windows does, which no rule about case would predict.
-  const fold = (name) => name.normalize('NFD').toLowerCase().replace(/\.$/, '')
+  // It also ignores a final dot, as Windows does, which no rule about case would predict. And it takes "+" for "_", which
+  // no real disk does.
+  const fold = (name) => name.normalize('NFD').toLowerCase().replace(/\.$/, '').replaceAll('+', '_')
   const onDisk = (path) => {
     if (typeof path !== 'string' || !resolve(path).startsWith(root + sep)) return path
     let found = root
@@ -65,17 +90,18 @@ if (process.env.FOLDING) {
     }
     return found
   }
-  wrap(fs, 'openSync', (real, path, ...rest) => real(onDisk(path), ...rest))
-  for (const call of ['open', 'stat', 'lstat', 'readdir', 'mkdtemp', 'rm']) {
+  for (const call of ['openSync', 'lstatSync', 'mkdirSync', 'unlinkSync']) {
+    wrap(fs, call, (real, path, ...rest) => real(onDisk(path), ...rest))
+  }
+  for (const call of ['open', 'stat', 'readdir', 'mkdtemp', 'rm']) {
     wrap(fs.promises, call, (real, path, ...rest) => real(onDisk(path), ...rest))
   }
-  // Calls that make a name take effect at once, so that none comes between another's look-up and its effect.
-  fs.promises.mkdir = async (path, options) => fs.mkdirSync(onDisk(path), options)
-  fs.promises.rename = async (from, to) => fs.renameSync(onDisk(from), onDisk(to))
+  wrap(fs, 'renameSync', (real, from, to) => real(onDisk(from), onDisk(to)))
   // Like exFAT, it has no hard links.
-  wrap(fs.promises, 'link', (real, from, to) =>
-    resolve(to).startsWith(root + sep) ? Promise.reject(failure('EPERM')) : real(from, to),
-  )
+  wrap(fs, 'linkSync', (real, from, to) => {
+    if (resolve(to).startsWith(root + sep)) throw failure('EPERM')
+    real(from, to)
+  })
 }
 
 syncBuiltinESMExports()

@@ -1,6 +1,7 @@
 // Audits and repairs treat a pack as one file. Their reports speak of the files in it.
 import type { EntryRecord } from '../../catalog/entries.js'
-import { compareNames, isHidden } from '../../catalog/names.js'
+import { isHidden } from '../../catalog/names.js'
+import { compareNames } from '../../common/file-names.js'
 import { type ByteRange, rangesWithin } from '../../common/ranges.js'
 import type { StoreReport } from '../../stores/faults.js'
 import type { Geometry } from '../format/geometry.js'

@@ -18,6 +18,7 @@ import { checkName } from '../records/names.js'
 import { exists, hasOwnRows, mayBePacked, oldestKept, pickVersion, stateOf } from '../records/versions.js'
 import { type Change, type WriteResult, withChange, writeResult } from '../write/change.js'
 import { freshTokens } from './tokens.js'
+import { unbatched } from './unbatched.js'
 
 export interface PutOptions extends CallOptions {
   /** Replaces an existing file, as its next version. Without this an existing name is an error. */
@@ -124,11 +125,13 @@ export async function put(
       const batched = await inBatch(context, { id, name, bytes: content, overwrite, mode, modifiedMs }, signal)
       if (batched !== 'needs lock') return resultOf(name, content.length, batched)
     }
-    try {
-      return await withChange(context, { id, name }, { signal }, (change) => {
+    const storeLocked = (): Promise<WriteResult> =>
+      withChange(context, { id, name }, { signal }, (change) => {
         if (exists(change.named) && overwrite !== true) throw alreadyExists(name)
         return storeVersion(change, name, content, options)
       })
+    try {
+      return await (isUint8Array(data) ? unbatched(context, 'change', signal, storeLocked) : storeLocked())
     } finally {
       if (!isUint8Array(given)) await given.return(undefined)
     }
@@ -153,7 +156,7 @@ export async function remove(context: Connected, name: string, { signal }: CallO
   return inTurn(context, name, signal, async () => {
     const batched = context.catalog.format === 2 ? await inBatch(context, named, signal) : 'needs lock'
     return batched === 'needs lock'
-      ? withChange(context, named, { signal }, removeLocked)
+      ? unbatched(context, 'change', signal, () => withChange(context, named, { signal }, removeLocked))
       : { name, faults: batched.faults }
   })
 }

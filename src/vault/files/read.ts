@@ -16,6 +16,7 @@ import { Fetcher } from '../rows/fetch.js'
 import { Fingerprints } from '../rows/fingerprints.js'
 import { RowReader } from '../rows/row-reader.js'
 import { confirmFailure, recordSeenDamage } from '../write/seen-damage.js'
+import { unbatched } from './unbatched.js'
 
 export interface ReadOptions extends CallOptions {
   readonly offset?: number
@@ -125,6 +126,10 @@ export async function get(context: Connected, name: string, options: ReadOptions
     reportWhole(options, packed.bytes)
     return packed.bytes
   }
+  return unbatched(context, 'read', options.signal, () => getOwnRows(context, wanted, options))
+}
+
+async function getOwnRows(context: Connected, wanted: Wanted, options: ReadOptions): Promise<Uint8Array> {
   let result = new Uint8Array()
   let filled = 0
   const allocate = (_: Version, bytes: number): void => {
