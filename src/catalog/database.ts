@@ -1,6 +1,6 @@
 import { codeOf } from '../common/errors.js'
 import type { Driver, Mode, Sql, Value } from './driver.js'
-import { type CatalogFormat, FILES_2, upgradeTables } from './schema.js'
+import { type CatalogFormat, upgradeTables } from './schema.js'
 
 const renamed = new Map<string, string>()
 
@@ -8,14 +8,14 @@ function inFormat2(sql: Sql): Sql {
   return <Row>(text: string, ...values: Value[]) => {
     let own = renamed.get(text)
     if (own === undefined) {
-      own = text.replace(/\bfiles\b/g, FILES_2)
+      own = text.replace(/\b(files|revisions)\b/g, '$1_2')
       if (renamed.size < 1000) renamed.set(text, own)
     }
     return sql<Row>(own, ...values)
   }
 }
 
-/** A catalog's database in either format. Statements say `files`, whatever that table is called. */
+/** A catalog's database in either format. Statements say `files` and `revisions`, whatever those are called. */
 export class Database implements Driver {
   readonly #driver: Driver
   /** It changes if another process upgrades the vault, at the latest in the first transaction that reads `files`. */

@@ -81,9 +81,9 @@ export class PostgresDriver implements Driver {
     })
   }
 
-  /** PostgreSQL checks its pages as it reads them. */
+  /** PostgreSQL checks its pages as it reads them. This reads a table that has the same name in every format. */
   async checkIntegrity(): Promise<void> {
-    await this.transaction('read', (sql) => sql('SELECT COUNT(*) FROM revisions, meta'))
+    await this.transaction('read', (sql) => sql('SELECT COUNT(*) FROM meta'))
   }
 
   close(): Promise<void> {

@@ -50,7 +50,8 @@ export function createTables(driver: Driver, identity: string): Promise<void> {
 
 /**
  * Moves a catalog to format 2, unless it is there. A program that knows only format 1 looks at the format when it opens
- * a catalog, and may be running already. So `files`, which all its calls read, becomes a view that fails with the reason.
+ * a catalog, and may be running already. So `files` and `revisions`, one of which each of its calls reads first, become
+ * views that fail with the reason.
  */
 export function upgradeTables(driver: Driver): Promise<void> {
   const { bytesType: bytes, clustered } = driver
@@ -60,7 +61,9 @@ export function upgradeTables(driver: Driver): Promise<void> {
   )
   const statements = [
     `ALTER TABLE files RENAME TO ${FILES_2}`,
+    'ALTER TABLE revisions RENAME TO revisions_2',
     `CREATE VIEW files AS SELECT * FROM ${FILES_2} WHERE ${refusal}`,
+    `CREATE VIEW revisions AS SELECT * FROM revisions_2 WHERE ${refusal}`,
     `CREATE TABLE packs (id TEXT PRIMARY KEY, ${numbers('total', 'live', 'indexed_all')})`,
     `CREATE TABLE contents (pack TEXT PRIMARY KEY, sealed ${bytes} NOT NULL)`,
     `CREATE TABLE entries (name ${bytes} NOT NULL, ${numbers('version', 'stamp', 'generation', 'oldest')},

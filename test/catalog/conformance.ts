@@ -298,8 +298,8 @@ export function describeCatalog(kind, locate, dispose = async () => {}) {
       await commit(two, 'a')
       expect(await one.file('a')).toMatchObject({ version: 2 })
       // In capitals the name is not rewritten, so it reaches the view as an earlier release's statements do.
-      for (const condition of ['', "WHERE id = 'a'", "WHERE id = 'absent'"]) {
-        await expect(execute(one, `SELECT * FROM FILES ${condition}`)).rejects.toThrow(/format version 2/)
+      for (const rows of ['FILES', "FILES WHERE id = 'a'", "FILES WHERE id = 'absent'", 'REVISIONS']) {
+        await expect(execute(one, `SELECT * FROM ${rows}`)).rejects.toThrow(/format version 2/)
       }
     })
 

@@ -76,7 +76,8 @@ test('a 4+2 vault over a directory, three servers and two buckets outlives kills
   }
   const audit = await vault.audit()
   expect(statuses(audit)).toEqual(allOk.with(1, 'corrupt').with(5, 'missing'))
-  expect(audit.bytesMoved).toBeLessThan(data.length / 4)
+  // Three stores are read, about 2 MiB of each, and the buckets also across short gaps in the sample.
+  expect(audit.bytesMoved).toBeLessThan(data.length / 3)
   expect(data.equals(await vault.get('file'))).toBe(true)
   expect((await vault.repair()).repaired.map(({ column }) => column)).toEqual([1, 5])
   for (const [i, Bucket] of buckets.entries()) {
