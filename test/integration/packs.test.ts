@@ -19,6 +19,14 @@ if (!catalog) throw new Error('Set TALLYSTICK_TEST_POSTGRES to the URL of a Post
 describePackedCalls('PostgreSQL', { catalog })
 describePackDamage('PostgreSQL', { catalog })
 
+test('a quick audit lists at most 10,000 packed files, and status counts them all', async () => {
+  const { vault, stores } = await memoryVault({ catalog })
+  await Promise.all(Array.from({ length: 10_001 }, (_, index) => vault.put(`${index}`, Uint8Array.of(1))))
+  await stores[2].flipRows([0])
+  const report = await vault.audit({ quick: true })
+  expect([named(report), report.files.length, (await vault.status()).filesToRepair]).toEqual([[2], 10_000, 10_001])
+})
+
 /** A 2+1 vault in one bucket, under the prefixes 0, 1 and 2, with its catalog in PostgreSQL. */
 async function bucketVault(options) {
   const Bucket = await newBucket()
