@@ -6,6 +6,13 @@ export interface Change {
   name: string
   run(vault): Promise<unknown>
   next(bytes: Uint8Array | undefined): Uint8Array | undefined
+  /** The code of an error with which the call may rightly fail, having changed nothing. */
+  mayFailWith?: string
+}
+
+/** Sets a folder's attributes, or without any, forgets them. */
+export interface FolderChange extends Omit<Change, 'next'> {
+  attributes: object | undefined
 }
 
 function splice(bytes, offset, removed, added) {
@@ -30,6 +37,29 @@ export function change(kind, name, offset, data, options = {}): Change {
   return { label: `${kind} ${name}${options.public ? ' (public)' : ''}, ${length} bytes at ${offset}`, name, run, next }
 }
 
+export function folderChange(name, attributes): FolderChange {
+  const label = `${attributes ? 'set' : 'forget'} ${name}`
+  return { label, name, attributes, run: (vault) => vault.setFolder(name, attributes) }
+}
+
+/** A put to a name that is taken. It must fail, and the others in its batch must not. */
+export function refusedPut(name, data): Change {
+  const run = (vault) => vault.put(name, data)
+  return { label: `refused put ${name}`, name, run, next: (bytes) => bytes, mayFailWith: 'ALREADY_EXISTS' }
+}
+
+/** A put that is aborted after some turns: before its batch begins, while that writes, or too late. */
+export function abortedPut(name, data, turns): Change {
+  const run = (vault) => {
+    const controller = new AbortController()
+    const wait = (left) => (left === 0 ? controller.abort() : setImmediate(() => wait(left - 1)))
+    const result = vault.put(name, data, { overwrite: true, signal: controller.signal })
+    wait(turns)
+    return result
+  }
+  return { label: `put ${name}, aborted after ${turns}`, name, run, next: () => data, mayFailWith: 'ABORTED' }
+}
+
 /** A number up to `most`, as often as not at or beside the edge of a block or a row. */
 export function position(random, most, rowBytes) {
   const unit = random.pick([1, 1, 4080, rowBytes])
@@ -37,10 +67,16 @@ export function position(random, most, rowBytes) {
 }
 
 /** A change that is valid for a file of `size` bytes, or for no file. */
-export function randomChange(random, name, size, rowBytes): Change {
+export function randomChange(
+  random,
+  name,
+  size,
+  rowBytes,
+  limits = [40, rowBytes, 3 * rowBytes, 9 * rowBytes],
+): Change {
   const wanted = size === undefined ? 'put' : random.pick([...KINDS, 'update', 'insert', 'append', 'cut'])
   const kind = size === 0 && (wanted === 'cut' || wanted === 'zero') ? 'append' : wanted
-  const most = random.pick([40, rowBytes, 3 * rowBytes, 9 * rowBytes])
+  const most = random.pick(limits)
   // Tags are dear, so few files are public.
   const options = { public: random.int(PUBLIC_ODDS) === 0 }
   if (kind === 'put') return change(kind, name, 0, random.bytes(position(random, most, rowBytes)), options)

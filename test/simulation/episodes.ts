@@ -210,4 +210,44 @@ async function outliveLease(run) {
   await vault.remove(OWN)
 }
 
-export const EPISODES = { confuseColumns, loseManifests, glimpseDamage, harmPublicFile, outliveLease }
+/** Stores sleep through removals and a repack, or are put back as they were before. Then the folder is lost. */
+async function returnWithOldPacks(run) {
+  await run.heal()
+  const { random, shape, stores } = run
+  const names = ['removed', 'replaced', 'kept', 'alone'].map((name) => `${OWN}/${name}`)
+  const put = (name) => change('put', name, 0, random.bytes(random.pick([0, 9, 600])))
+  const remove = (name) => change('remove', name, 0, [])
+  await run.changeAll(names.slice(0, 3).map(put))
+  await run.change(put(names[3]))
+  const old = someOf(random, stores, 1 + random.int(shape.parity)).map((store) => [store, disks.get(store).copy()])
+  run.note(`${old.map(([store]) => store)} go back`)
+  await run.changeAll([remove(names[0]), put(names[1]), remove(names[3])])
+  await run.expectTidyAfterGc()
+  // Merging moves the removals once more, and a name that comes back takes the place of its own.
+  await run.change(put(random.pick(names)))
+  await run.expectTidyAfterGc()
+
+  for (const [store, disk] of old) {
+    disks.set(store, disk)
+    run.honest.delete(store)
+  }
+  for (let count = 0; count < 2; count++) {
+    await run.boot(run.image('loss'))
+    await run.recover(stores.filter((store) => run.honest.has(store) || random.int(4) > 0))
+    await run.verify()
+    await run.vault.gc().catch((error) => run.expectExcused(error))
+    await run.verify()
+  }
+  await run.heal()
+  await run.changeAll(names.filter((name) => run.files.has(name)).map(remove))
+  await run.expectTidyAfterGc()
+}
+
+export const EPISODES = {
+  confuseColumns,
+  loseManifests,
+  glimpseDamage,
+  harmPublicFile,
+  outliveLease,
+  returnWithOldPacks,
+}

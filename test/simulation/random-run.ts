@@ -4,7 +4,7 @@ import { verifyTickets } from '../../src/index.js'
 import { isDamaged } from '../../src/stores/faults.js'
 import { EARLIER_DAMAGE } from '../../src/vault/records/findings.js'
 import { expectBytes } from '../support/vault.js'
-import { change, position, randomChange } from './changes.js'
+import { abortedPut, change, folderChange, position, randomChange, refusedPut } from './changes.js'
 import { addDisk, disks } from './disks.js'
 import { EPISODES } from './episodes.js'
 import { FAULTS } from './faults.js'
@@ -20,13 +20,19 @@ const SHAPES = [
   { data: 2, parity: 2, keep: 5, segmentRows: 8 },
   { data: 1, parity: 2, keep: 1, segmentRows: 4 },
 ]
+/** Each seed takes the next of these too. A vault that is to be upgraded spends half of its run in format 1. */
+const FORMATS = [2, 'upgraded', 2, 1]
 const NAMES = ['a', 'b', 'c']
+/** Files that only batches change, so that they mostly stay small. */
+const SMALL_NAMES = ['d/1', 'd/2', 'd/3', 'e']
+const FOLDERS = ['d/', 'd/empty/']
 /** More extents than a manifest holds. */
 const FRAGMENTS = 70
 
 /** How often each step is taken. */
 const WEIGHTS = {
-  edit: 40,
+  edit: 30,
+  batch: 16,
   readRange: 6,
   fault: 10,
   audit: 7,
@@ -47,6 +53,7 @@ const WEIGHTS = {
   glimpseDamage: 1,
   harmPublicFile: 1,
   outliveLease: 2,
+  returnWithOldPacks: 1,
 }
 
 /** Random steps against the model, with faults on at most k stores between repairs, so that any loss is a bug. */
@@ -59,16 +66,21 @@ export class RandomRun extends Simulation {
   #unpublished = false
   /** Set while a restored catalog may remember damage that has been healed since its backup. */
   #oldFindings = false
+  #toUpgrade: boolean
 
-  constructor(seed) {
-    super(seed, SHAPES[seed % SHAPES.length])
+  constructor(seed, format = FORMATS[seed % FORMATS.length]) {
+    super(seed, { ...SHAPES[seed % SHAPES.length], format: format === 2 ? 2 : 1 })
+    this.#toUpgrade = format === 'upgraded'
   }
 
   async run(steps) {
     const menu = Object.entries(WEIGHTS).flatMap(([step, weight]) => Array(weight).fill(step))
     await this.create()
     await this.backUp()
-    for (let count = 0; count < steps; count++) await this.step(this.random.pick(menu))
+    for (let count = 0; count < steps; count++) {
+      if (this.#toUpgrade && count === steps >> 1) await this.step('upgrade')
+      await this.step(this.random.pick(menu))
+    }
     this.log.push('the end')
     await this.heal()
     await this.expectTidyAfterGc()
@@ -93,8 +105,8 @@ export class RandomRun extends Simulation {
     return crash
   }
 
-  #randomChange(name = this.random.pick(NAMES)) {
-    const chosen = randomChange(this.random, name, this.files.get(name)?.at(-1).length, this.rowBytes)
+  #randomChange(name = this.random.pick(NAMES), limits?: number[]) {
+    const chosen = randomChange(this.random, name, this.files.get(name)?.at(-1).length, this.rowBytes, limits)
     this.note(chosen.label)
     return chosen
   }
@@ -121,14 +133,47 @@ export class RandomRun extends Simulation {
     if (error) this.note(error.code)
   }
 
+  /** Many calls at once, most of them small. Some are bound to fail, or are aborted. */
+  async batch() {
+    const { random, files } = this
+    const small = [40, 700, Math.ceil((this.shape.segmentRows * this.rowBytes) / 4)]
+    const changeOf = (name) => {
+      if (FOLDERS.includes(name)) {
+        const attributes = { mode: random.int(0o1000), modifiedMs: random.int(2 ** 40) - 2 ** 39 }
+        return folderChange(name, random.int(3) > 0 ? attributes : undefined)
+      }
+      const data = random.bytes(random.int(random.pick(small)))
+      const [put, remove] = ['put', 'remove'].map((kind) => change(kind, name, 0, data))
+      const choices = [put, put, put, abortedPut(name, data, random.int(40)), undefined]
+      return random.pick(files.has(name) ? [...choices, remove, remove, refusedPut(name, data), undefined] : choices)
+    }
+    const names = random.shuffle([...NAMES, ...SMALL_NAMES, ...FOLDERS]).slice(0, 2 + random.int(7))
+    const changes = names.map((name) => {
+      const chosen = changeOf(name)
+      if (chosen) this.note(chosen.label)
+      return chosen ?? this.#randomChange(name, small)
+    })
+    await this.changeAll(changes, this.#maybeCrash())
+  }
+
+  /** The first try may crash, or find stores missing. The vault must work all the same until the second. */
+  async upgrade() {
+    const { error } = await this.survive(() => this.vault.upgrade(), this.#maybeCrash())
+    if (error && this.honest.size === this.stores.length) throw error
+    if (error) ignoring('TOO_FEW_STORES')(error)
+    await this.verify()
+    await this.batch()
+    await this.heal()
+    expect(await this.vault.upgrade()).toMatchObject({ to: 2 })
+  }
+
   async fragment() {
     const name = this.random.pick(NAMES)
     if (!this.files.has(name) || this.honest.size === this.shape.data) return
     for (let count = 0; count < FRAGMENTS; count++) {
-      const { run, next } = change('insert', name, 0, this.random.bytes(1 + this.random.int(9)))
-      await run(this.vault)
-      const versions = this.files.get(name)
-      this.files.set(name, [...versions, next(versions.at(-1))].slice(-this.shape.keep))
+      const insert = change('insert', name, 0, this.random.bytes(1 + this.random.int(9)))
+      await insert.run(this.vault)
+      this.apply(insert)
     }
     await this.verify([name])
   }
@@ -283,15 +328,14 @@ export class RandomRun extends Simulation {
   async race() {
     if (this.honest.size < Math.max(this.shape.data + 1, this.shape.parity)) await this.heal()
     const { vault, files } = this
-    const seen = new Map(NAMES.map((name) => [name, [files.get(name)?.at(-1)]]))
+    const names = [...NAMES, ...SMALL_NAMES.slice(0, 2)]
+    const seen = new Map(names.map((name) => [name, [files.get(name)?.at(-1)]]))
     const write = async (name) => {
       for (let count = 0; count < 3; count++) {
-        const { run, next } = this.#randomChange(name)
-        const bytes = next(files.get(name)?.at(-1))
-        seen.get(name).push(bytes)
-        await run(vault)
-        if (bytes) files.set(name, [...(files.get(name) ?? []), bytes].slice(-this.shape.keep))
-        else files.delete(name)
+        const chosen = this.#randomChange(name, NAMES.includes(name) ? undefined : [40, 700])
+        seen.get(name).push(chosen.next(files.get(name)?.at(-1)))
+        await chosen.run(vault)
+        this.apply(chosen)
       }
     }
     const read = async (name) => {
@@ -305,10 +349,10 @@ export class RandomRun extends Simulation {
       for (let count = 0; writing && count < 20; count++) await task()
     }
     const results = await Promise.allSettled([
-      Promise.all(NAMES.slice(0, 2).map(write)).finally(() => {
+      Promise.all(names.filter((name) => name !== 'c').map(write)).finally(() => {
         writing = false
       }),
-      ...NAMES.map((name) => repeat(() => read(name))),
+      ...names.slice(0, 4).map((name) => repeat(() => read(name))),
       ...[() => vault.gc(), () => vault.gc(), () => vault.audit(), () => vault.repair()].map(check).map(repeat),
       repeat(check(() => this.#auditQuickly())),
     ])

@@ -40,7 +40,7 @@ class Controller {
     const { signal } = this
     if (signal.aborted) return
     Object.assign(signal, { aborted: true, reason })
-    for (const listener of signal.listeners) listener()
+    for (const listener of signal.listeners) 'handleEvent' in listener ? listener.handleEvent() : listener()
   }
 }
 

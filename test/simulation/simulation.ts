@@ -2,20 +2,19 @@ import './hooks.js'
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { expect, vi } from 'vitest'
+import { collect } from '../../src/common/async.js'
 import { Vault } from '../../src/index.js'
 import { isDamaged } from '../../src/stores/faults.js'
-import { segmentName } from '../../src/stores/vault-objects.js'
 import { closeContext, openContext } from '../../src/vault/folder/open.js'
-import { piecesOf } from '../../src/vault/format/extents.js'
 import { parseManifestName } from '../../src/vault/format/object-names.js'
 import { referencedObjects } from '../../src/vault/records/references.js'
-import { extentsOf, revisionOf } from '../../src/vault/records/revisions.js'
 import { seeded } from '../support/random.js'
 import { expectBytes, PAYLOAD } from '../support/vault.js'
-import type { Change } from './changes.js'
+import type { Change, FolderChange } from './changes.js'
 import { wrongMarkers } from './columns.js'
 import { addDisk, disks } from './disks.js'
 import { Machine } from './machine.js'
+import { takeStock } from './tidy.js'
 import { world } from './world.js'
 
 export const LONG = process.env.npm_lifecycle_event === 'simulate'
@@ -37,6 +36,8 @@ export class Simulation {
   vault
   /** Each file's retained versions, oldest first. */
   files = new Map<string, Uint8Array[]>()
+  /** The attributes of folders, by names that end in a slash. */
+  folders = new Map<string, object>()
   /** The stores that the user would name to `recover`. */
   stores: string[]
   /** Stores that have done all that was asked since the last repair. There are always at least m. */
@@ -133,22 +134,53 @@ export class Simulation {
   }
 
   /** Makes a change. It must have happened if it was acknowledged, and otherwise whole or not at all. */
-  async change({ name, run, next }: Change, crash?: Crash) {
-    const before = this.files.get(name)
-    const bytes = next(before?.at(-1))
-    const after = bytes && [...(before ?? []), bytes].slice(-this.shape.keep)
-    const versionNow = () => this.vault.stat(name).then((file) => file.version, ignoring('NOT_FOUND'))
-    const version = await versionNow()
+  async change(change: Change, crash?: Crash) {
+    const { cutShort, outcomes } = await this.changeAll([change], crash)
+    return { ...outcomes[0], cutShort }
+  }
 
-    const outcome = await this.survive(() => run(this.vault), crash)
-    const { cutShort, error, value } = outcome
-    if (error) this.expectExcused(error)
-    if (value) this.expectHonestUnnamed({ stores: value.faults })
-    const happened = cutShort ? (await versionNow()) !== version : error?.code !== 'TOO_FEW_STORES'
-    if (happened && after) this.files.set(name, after)
-    else if (happened) this.files.delete(name)
-    await this.verify(crash ? undefined : [name])
-    return { ...outcome, happened }
+  /** Makes changes to different names at once, so that the small ones share batches. Each is judged by its own reply. */
+  async changeAll(changes: (Change | FolderChange)[], crash?: Crash) {
+    const marksBefore = []
+    for (const change of changes) marksBefore.push(await this.#markOf(change))
+    const replies = new Map()
+    const call = async (change) => {
+      const [{ value, reason: error }] = await Promise.allSettled([change.run(this.vault)])
+      if (!world.dead) replies.set(change, { value, error })
+    }
+    const { cutShort } = await this.survive(() => Promise.all(changes.map(call)), crash)
+
+    const outcomes = []
+    for (const [index, change] of changes.entries()) {
+      const reply = replies.get(change)
+      const { value, error } = reply ?? {}
+      const refused = error !== undefined && error.code === change.mayFailWith
+      if (error && !refused) this.expectExcused(error)
+      if (value?.faults) this.expectHonestUnnamed({ stores: value.faults })
+      const happened = reply
+        ? !refused && value !== false && error?.code !== 'TOO_FEW_STORES'
+        : (await this.#markOf(change)) !== marksBefore[index]
+      if (happened) this.apply(change)
+      outcomes.push({ value, error, happened })
+    }
+    await this.verify(crash ? undefined : changes.map(({ name }) => name))
+    return { cutShort, outcomes }
+  }
+
+  /** Makes a change to the model alone. */
+  apply(change: Change | FolderChange) {
+    const { name } = change
+    const before = this.files.get(name) ?? []
+    const bytes = 'next' in change && change.next(before.at(-1))
+    if (bytes) this.files.set(name, [...before, bytes].slice(-this.shape.keep))
+    else if (change.attributes) this.folders.set(name, change.attributes)
+    else for (const model of [this.files, this.folders]) model.delete(name)
+  }
+
+  /** Something that is different once a change has happened. */
+  async #markOf({ name, next }) {
+    if (next) return this.vault.stat(name).then((file) => file.version, ignoring('NOT_FOUND'))
+    return JSON.stringify((await collect(this.vault.folders(name))).find((folder) => folder.name === name))
   }
 
   /** The only errors allowed are those that say that too few stores work, when that is so. */
@@ -170,6 +202,8 @@ export class Simulation {
     const listed = []
     for await (const { name } of this.vault.list()) listed.push(name)
     expect(listed).toEqual([...this.files.keys()].sort())
+    const folders = await collect(this.vault.folders())
+    expect(folders).toEqual([...this.folders.keys()].sort().map((name) => ({ name, ...this.folders.get(name) })))
     const faults = []
     const onFault = (fault) => faults.push(fault)
     for (const name of names.filter((each) => this.files.has(each))) {
@@ -208,27 +242,13 @@ export class Simulation {
   async expectTidyAfterGc() {
     // `recover` cannot tell a write that a crash cut short from a file whose manifests are lost.
     expect(await this.vault.gc({ dropUnexplained: true })).toMatchObject({ ok: true })
-    expect(await this.vault.gc()).toMatchObject({ ok: true, objectsRemoved: 0, filesCompacted: 0 })
+    expect(await this.vault.gc()).toMatchObject({ ok: true, objectsRemoved: 0, filesCompacted: 0, packsRewritten: 0 })
     const context = await openContext(this.machine.folder)
     const used = [...(await referencedObjects(context, undefined)), 'marker'].sort()
-    const deadRows = new Map<string, Set<number>>()
-    let retained = 0
-    for await (const { revisions } of context.catalog.states()) {
-      retained += revisions.length
-      for (const record of revisions) {
-        for (const { segment, row, rows } of piecesOf(
-          context.geometry,
-          await extentsOf(context, revisionOf(context, record)),
-        )) {
-          const name = segmentName(segment)
-          if (!deadRows.has(name)) deadRows.set(name, new Set(Array(segment.rows).keys()))
-          for (let each = 0; each < rows; each++) deadRows.get(name).delete(row - segment.firstRow + each)
-        }
-      }
-    }
-    await closeContext(context)
-    expect([...deadRows].filter(([, rows]) => rows.size > 0)).toEqual([])
-    expect(used.filter((name) => name.startsWith('manifests/'))).toHaveLength(retained)
+    const { manifests, versions, wasteful } = await takeStock(context).finally(() => closeContext(context))
+    expect(wasteful).toEqual([])
+    expect(versions).toEqual([...this.files].flatMap(([name, retained]) => retained.map(() => name)).sort())
+    expect(used.filter((name) => name.startsWith('manifests/'))).toHaveLength(manifests)
     // gc leaves alone what the owner never made.
     const isForged = (name) => /^manifests\/..\/\w/.test(name) && !parseManifestName(context.keys, name)
     // The public key stays when the last public file goes.
