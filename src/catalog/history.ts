@@ -4,7 +4,7 @@ import { record, stalled, wasReplaced } from './commits.js'
 import type { Database } from './database.js'
 import type { Sql } from './driver.js'
 import { catalogDamaged } from './driver.js'
-import type { Named, PackedRows } from './entries.js'
+import type { EntryRecord, Named, PackedRows, RemovalRecord } from './entries.js'
 import { deleteRows, insertRows, readNames } from './entries.js'
 import { holds, type Leases } from './leases.js'
 import {
@@ -107,15 +107,19 @@ export class History {
       const moving = packed.flatMap((files, index) =>
         restored[index] ? files.filter((file) => !sameRows(file, file.seen)) : [],
       )
+      // Rows that stay are left alone. One may be the last of a pack that another process has just written, and deleting
+      // it would retire that pack.
+      const going = moving.map((file) => rowsOnlyIn(file.seen, file))
+      const coming = moving.map((file) => rowsOnlyIn(file, file.seen))
       await deleteRows(
         sql,
-        moving.flatMap(({ seen }) => seen.entries),
-        moving.flatMap(({ seen }) => seen.removal ?? []),
+        going.flatMap(({ entries }) => entries),
+        going.flatMap(({ removal }) => removal ?? []),
       )
       await insertRows(
         sql,
-        moving.flatMap(({ entries }) => entries),
-        moving.flatMap(({ removal }) => removal ?? []),
+        coming.flatMap(({ entries }) => entries),
+        coming.flatMap(({ removal }) => removal ?? []),
       )
       return restored
     })
@@ -203,12 +207,14 @@ export class History {
   /**
    * Drops the expired revisions that no reader holds. While a live file's manifests are unpublished its older revisions
    * stay, since they are what `recover` would find. A retired pack may have been superseded by any file or pack, so it
-   * stays while any of those is unpublished. Says whether that has kept one.
+   * stays while any of those is unpublished, and so does a version that has moved into a pack. Says whether that has
+   * kept one.
    */
   async prune(): Promise<boolean> {
     const unpublished = `SELECT 1 FROM revisions AS kept JOIN files ON files.id = kept.file
       WHERE kept.expired = 0 AND kept.published = 0 AND files.name IS NOT NULL`
-    const hasSuccessor = 'EXISTS (SELECT 1 FROM revisions WHERE file = old.file AND expired = 0)'
+    const hasSuccessor = `(EXISTS (SELECT 1 FROM revisions WHERE file = old.file AND expired = 0) AND NOT EXISTS
+      (SELECT 1 FROM files JOIN entries ON entries.name = files.name WHERE id = old.file AND entries.version = old.version))`
     let waiting = false
     for (let more = true; more; ) {
       more = await this.#driver.transaction('durable', async (sql) => {
@@ -244,6 +250,15 @@ export class History {
     }
     await overSet(sql, 'DELETE FROM packs WHERE id IN (SET)', ids)
     await overSet(sql, 'DELETE FROM contents WHERE pack IN (SET)', ids)
+  }
+}
+
+function rowsOnlyIn({ entries, removal }: PackedRows, other: PackedRows): PackedRows {
+  const isSame = (a: EntryRecord | RemovalRecord, b: EntryRecord | RemovalRecord | undefined): boolean =>
+    a.pack === b?.pack && a.version === b.version && a.stamp === b.stamp
+  return {
+    entries: entries.filter((entry) => !other.entries.some((each) => isSame(entry, each))),
+    removal: removal && !isSame(removal, other.removal) ? removal : undefined,
   }
 }
 

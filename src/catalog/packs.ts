@@ -30,7 +30,7 @@ export interface PackRecord {
   /** The entries and removals that were put in it, and those of them that still count. */
   readonly total: number
   readonly live: number
-  /** Whether it holds any entry, and not only removals. */
+  /** False if it holds only the removals of one batch. */
   readonly hasEntries: boolean
   /** False while `recover` has yet to say which of its entries count. */
   readonly indexed: boolean

@@ -8,6 +8,7 @@ import { gc } from '../../src/vault/gc/gc.js'
 import { seeded } from '../support/random.js'
 import { scratch } from '../support/scratch.js'
 import { expectBytes, failsWith, memoryVault, TestStore } from '../support/vault.js'
+import { before } from './helpers.js'
 
 const { bytes } = seeded('races')
 const [ONE, TWO] = [bytes(200_000), bytes(100)]
@@ -20,15 +21,6 @@ async function twoProcesses(options = {}) {
   const context = await openContext(made.folder, { stores: [...made.stores, spare] })
   onTestFinished(() => closeContext(context))
   return { ...made, spare, context }
-}
-
-/** Runs `meanwhile` just before the next call of a method. */
-function before(object, method, meanwhile) {
-  object[method] = async (...args) => {
-    delete object[method]
-    await meanwhile()
-    return object[method](...args)
-  }
 }
 
 test('a writer whose lease lapsed cannot commit what gc has taken', async () => {

@@ -1,37 +1,19 @@
-import { cpSync } from 'node:fs'
-import { join } from 'node:path'
 import { expect, test } from 'vitest'
-import { TallystickError, Vault } from '../../src/index.js'
 import { closeContext, openContext } from '../../src/vault/folder/open.js'
 import { seeded } from '../support/random.js'
-import { scratch } from '../support/scratch.js'
-import { expectBytes, failsWith, memoryVault, opened } from '../support/vault.js'
+import { expectBytes, failsWith, memoryVault } from '../support/vault.js'
+import { recovered, refuseManifests, withCopy } from './helpers.js'
 
 const { bytes } = seeded('recover')
 const [ONE, TWO, THREE] = [bytes(200_000), bytes(200_000), bytes(100)]
 const overwrite = true
-
-async function recovered({ keyFile, stores }, folder = join(scratch(), 'vault')) {
-  const report = await Vault.recover(folder, { keyFile, stores })
-  return { report, folder, vault: await opened(folder, { stores }) }
-}
-
-function refuseManifests(stores, error = new TallystickError('STORE_FULL', 'No space left.')) {
-  for (const store of stores) {
-    store.before = (method, name) => method === 'write' && name.startsWith('manifests/') && Promise.reject(error)
-  }
-}
 
 /** A vault that holds ONE, as `edit` leaves it, and a copy of its folder from that time. */
 async function withBackup(edit?) {
   const made = await memoryVault()
   await made.vault.put('file', ONE)
   await edit?.(made)
-  await made.vault.close()
-  const backup = join(scratch(), 'backup')
-  cpSync(made.folder, backup, { recursive: true })
-  const { stores } = made
-  return { ...made, backup, vault: await opened(made.folder, { stores }), old: await opened(backup, { stores }) }
+  return withCopy(made)
 }
 
 /** The last store alone has the manifest of TWO, whose segments a gc took while that store was away. */

@@ -52,7 +52,8 @@ export const FAULTS = {
   'forges newer manifests'(disk) {
     for (const { name, node, set } of disk.files()) {
       const [file, version, stamp, ...rest] = name.split('/').at(-1).split('-')
-      if (/^manifests\/..\/\w/.test(name)) set(node.data, [file, +version + 1, +stamp + 1e6, ...rest].join('-'))
+      if (/^manifests\/(packs\/)?..\/\w/.test(name))
+        set(node.data, [file, +version + 1, +stamp + 1e6, ...rest].join('-'))
     }
   },
   'damages its marker'(disk, random) {

@@ -247,10 +247,12 @@ export class Simulation {
     const used = [...(await referencedObjects(context, undefined)), 'marker'].sort()
     const { manifests, versions, wasteful } = await takeStock(context).finally(() => closeContext(context))
     expect(wasteful).toEqual([])
-    expect(versions).toEqual([...this.files].flatMap(([name, retained]) => retained.map(() => name)).sort())
+    const listed = []
+    for await (const { name } of this.vault.list()) listed.push(...(await this.vault.versions(name)).map(() => name))
+    expect(versions, 'the stores hold just the versions that are listed').toEqual(listed.sort())
     expect(used.filter((name) => name.startsWith('manifests/'))).toHaveLength(manifests)
     // gc leaves alone what the owner never made.
-    const isForged = (name) => /^manifests\/..\/\w/.test(name) && !parseManifestName(context.keys, name)
+    const isForged = (name) => /^manifests\/(packs\/)?..\/\w/.test(name) && !parseManifestName(context.keys, name)
     // The public key stays when the last public file goes.
     const isSpare = (name) => name === 'public-key' && !used.includes(name)
     for (const store of this.stores) {

@@ -43,6 +43,8 @@ export interface Repacked {
 interface Load extends Named {
   readonly versions: readonly { readonly entry: Omit<PackEntry, 'start'>; readonly bytes: Uint8Array }[]
   readonly from: { readonly entry: EntryRecord } | { readonly removal: RemovalRecord } | { readonly own: FileState }
+  /** The stamp of the pack that it moves from. */
+  readonly packStamp?: number
 }
 
 interface Job {
@@ -85,6 +87,7 @@ function writePack({ context, signal }: Job, loads: readonly Load[]): Promise<nu
     // The old copy is deleted afterwards, so the new one must be on every store.
     pack.change.require(context.geometry.columns)
     const starts = await pack.write(loads.flatMap(({ versions }) => versions.map(({ bytes }) => bytes)))
+    const afterStamp = loads.reduce((most, { packStamp = 0 }) => Math.max(most, packStamp), 0)
     let absorbed: string[] = []
     const decide = (states: readonly Contended[]): Decision => {
       const [entries, removals, oldEntries, oldRemovals]: [PackEntry[], Removal[], EntryRecord[], RemovalRecord[]] = [
@@ -111,7 +114,7 @@ function writePack({ context, signal }: Job, loads: readonly Load[]): Promise<nu
         else if ('entry' in from) oldEntries.push(from.entry)
         else for (const list of [removals, oldRemovals]) list.push(from.removal)
       }
-      return { entries, removals, oldEntries, oldRemovals, absorbed, waste }
+      return { entries, removals, oldEntries, oldRemovals, absorbed, waste, afterStamp }
     }
     await pack.commit(loads, decide, true)
     return absorbed.length
@@ -158,7 +161,7 @@ function loadPack(job: Job, id: string): Promise<Load[]> {
         }
       }
     })
-    return loads
+    return loads.map((load) => ({ ...load, packStamp: pack.stamp }))
   })
 }
 

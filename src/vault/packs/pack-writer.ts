@@ -26,18 +26,25 @@ import { type Change, withChange } from '../write/change.js'
 const UNSPLIT_BYTES = 512
 
 /** What a batch comes to, once it has seen its files' states. */
-export interface Decision extends Contents, Pick<BatchChange, 'oldEntries' | 'oldRemovals' | 'absorbed'> {}
+export interface Decision extends Contents, Pick<BatchChange, 'oldEntries' | 'oldRemovals' | 'absorbed'> {
+  /** The newest stamp of the packs that these things move from. The new pack's is later, whatever the clock says. */
+  readonly afterStamp?: number
+}
 
-/** The records of a pack. One that has only removals is recorded as a removal is, without a name. */
+/**
+ * The records of a pack. One that has only new removals is recorded as a removal is, without a name, so that gc frees
+ * space before the stores have its manifest. Removals that are `moving` must reach the stores before their old packs go.
+ */
 export function packRecords(
   { keys, geometry }: Secrets,
   { id, stamp, layout }: { readonly id: string; readonly stamp: number; readonly layout: Layout },
   contents: Contents,
   incomplete: readonly number[],
+  moving = false,
 ): Required<Committed> {
   const key = { file: id, version: PACK_VERSION, stamp, generation: 0 }
   const sealed = sealContents(keys, key, contents)
-  const name = contents.entries.length > 0 || layout.length > 0 ? packName(id) : undefined
+  const name = moving || contents.entries.length > 0 || layout.length > 0 ? packName(id) : undefined
   const fields = {
     name,
     oldest: PACK_VERSION,
@@ -98,7 +105,8 @@ export class PackWriter {
         const decision = decide(states)
         pack = undefined
         if (decision.entries.length + decision.removals.length === 0) return undefined
-        pack = packRecords(context, { id, stamp: Math.max(1, Date.now()), layout: this.#layout }, decision, lacking)
+        const stamp = Math.max(Date.now(), 1 + (decision.afterStamp ?? 0))
+        pack = packRecords(context, { id, stamp, layout: this.#layout }, decision, lacking, moving)
         const entries = decision.entries.map((entry) => entryRecord(context.keys, entry, id))
         return { ...decision, pack, entries, removals: decision.removals.map((removal) => ({ ...removal, pack: id })) }
       }

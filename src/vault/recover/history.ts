@@ -18,6 +18,8 @@ export type Gone = 'for good' | 'for now' | 'retired'
 /** A version in a pack, or a removal in one. */
 export interface PackedSighting extends Sighting {
   readonly pack: string
+  /** 0 if it is not known. */
+  readonly packStamp: number
   readonly entry: PackEntry | undefined
   readonly gone: Gone | undefined
 }
@@ -26,10 +28,15 @@ function isPacked(sighting: Sighting): sighting is PackedSighting {
   return 'pack' in sighting
 }
 
-export function packedSighting(file: string, row: StagedEntry | RemovalRecord, gone?: Gone): PackedSighting {
+export function packedSighting(
+  file: string,
+  row: StagedEntry | RemovalRecord,
+  gone?: Gone,
+  packStamp = 0,
+): PackedSighting {
   const entry = 'name' in row ? row : undefined
   const { version, stamp, pack } = row
-  return { file, version, stamp, generation: entry?.generation ?? 0, holders: [], pack, entry, gone }
+  return { file, version, stamp, generation: entry?.generation ?? 0, holders: [], pack, packStamp, entry, gone }
 }
 
 /** Presents a packed version as a revision without rows, so that histories are decided in one way. */
@@ -58,7 +65,11 @@ export interface RecoveredFile {
  */
 function linesOf(sightings: readonly Sighting[]): Sighting[][] {
   const lines: Sighting[][] = []
-  for (const sighting of sightings.toSorted((a, b) => b.stamp - a.stamp || b.generation - a.generation)) {
+  // A removal has no generation. Of two packs that hold it, the earlier is one that gc has emptied and may have erased.
+  const packStampOf = (sighting: Sighting): number => (isPacked(sighting) ? sighting.packStamp : 0)
+  const newestFirst = (a: Sighting, b: Sighting): number =>
+    b.stamp - a.stamp || b.generation - a.generation || packStampOf(b) - packStampOf(a)
+  for (const sighting of sightings.toSorted(newestFirst)) {
     const line = lines.find(
       (each) => each.at(-1)?.stamp === sighting.stamp || sighting.version < (each.at(-1)?.version ?? 0),
     )
@@ -71,7 +82,6 @@ function linesOf(sightings: readonly Sighting[]): Sighting[][] {
 /** The lines of a file's history, without what its catalog has already left behind. */
 async function openLines(context: Records, all: readonly Sighting[], named: NameState): Promise<Sighting[][]> {
   const { id, own: state, entries, removal } = named
-  // The catalog's own rows come first, so that they stay where another pack has the same version.
   const packed = [...entries, ...(removal ? [removal] : [])].map((row) => packedSighting(id, row))
   const expired = new Set<Sighting>(all.filter((sighting) => isPacked(sighting) && sighting.gone === 'retired'))
   const withoutExpired = (sightings: readonly Sighting[]): Sighting[][] =>
@@ -246,7 +256,11 @@ export async function recoverFile(
     restorations.push(...restorationOf(recovery, loaded, past, named.own))
   }
   if (context.catalog.format === 2) reindexings.push(reindexingOf(context, loaded, named))
-  const version = unusable.reduce((most, { sighting }) => Math.max(most, sighting.version), 0)
+  // A version is not unreadable if only its copy in one pack is, as after a repack that never finished.
+  const missed = unusable.filter(
+    ({ sighting }) => !isPacked(sighting) || !loaded.some(({ revision }) => revision.stamp === sighting.stamp),
+  )
+  const version = missed.reduce((most, { sighting }) => Math.max(most, sighting.version), 0)
   const name = loaded[0]?.revision.name
   const shown = name ?? named.own?.name ?? named.name
   return {

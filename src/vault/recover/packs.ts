@@ -21,6 +21,7 @@ export function keepsChanging(): TallystickError {
 export interface RecoveredPacks {
   /** The packs whose entries cannot be restored. */
   readonly unusable: ReadonlyMap<string, Gone>
+  readonly stamps: ReadonlyMap<string, number>
   /** How many packs have a manifest that is listed and that no store gave. */
   readonly unreadable: number
 }
@@ -36,12 +37,14 @@ export async function restorePacks(
 ): Promise<RecoveredPacks> {
   const { catalog, keys } = recovery.context
   const unusable = new Map<string, Gone>()
+  const stamps = new Map<string, number>()
   let unreadable = 0
   const restore = async (id: string, state: FileState | undefined): Promise<Restoration[]> => {
     const [[found], [record]] = [byPack.get(id) ?? [], state?.revisions ?? []]
     const sighting = record ? { ...record, record, holders: found?.holders ?? [] } : found
     if (!sighting) return []
-    if (state && !record) {
+    stamps.set(id, sighting.stamp)
+    if (state && !record && (await catalog.history.knows(sighting))) {
       // The catalog has retired it, but its entries may be needed to see that a history has forked.
       const records = await readRecords(recovery, sighting)
       if (typeof records !== 'boolean' && records.pack) await staging.add(id, records.pack.contents)
@@ -80,5 +83,5 @@ export async function restorePacks(
     ids.unshift(...again)
   }
   await catalog.packs.discard((entry) => isAuthentic(keys, entry))
-  return { unusable, unreadable }
+  return { unusable, stamps, unreadable }
 }

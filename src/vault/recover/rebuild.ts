@@ -69,7 +69,7 @@ async function* filesFound(
   { keys }: Records,
   own: ReadonlyMap<string, Sighting[]>,
   staging: Staging,
-  gone: RecoveredPacks['unusable'],
+  { unusable: gone, stamps }: Pick<RecoveredPacks, 'unusable' | 'stamps'>,
 ): AsyncGenerator<Found[]> {
   const left = new Set(own.keys())
   const complete = async (files: Found[]): Promise<Found[]> => {
@@ -77,7 +77,7 @@ async function* filesFound(
     for (const removal of await staging.takeRemovals([...byId.keys()])) {
       // A pack that is gone was either retired or never acknowledged, so its removals do not count either.
       const why = gone.has(removal.pack) ? 'retired' : undefined
-      byId.get(removal.file)?.sightings.push(packedSighting(removal.file, removal, why))
+      byId.get(removal.file)?.sightings.push(packedSighting(removal.file, removal, why, stamps.get(removal.pack)))
     }
     for (const { id, sightings } of files) if (left.delete(id)) sightings.push(...(own.get(id) ?? []))
     return files
@@ -87,7 +87,11 @@ async function* filesFound(
     yield complete(
       [...page].map(([name, entries]) => {
         const id = keys.fileId(name)
-        return { id, name, sightings: entries.map((entry) => packedSighting(id, entry, gone.get(entry.pack))) }
+        return {
+          id,
+          name,
+          sightings: entries.map((entry) => packedSighting(id, entry, gone.get(entry.pack), stamps.get(entry.pack))),
+        }
       }),
     )
   }
@@ -139,7 +143,12 @@ async function restoreAll(
       unreadable.push({ name: null, version: PACK_VERSION })
     const exists = async (name: string): Promise<boolean> =>
       own.has(context.keys.fileId(name)) || staging.has(context.keys.fileId(name), name)
-    for await (const found of filesFound(context, own, staging, recovered?.unusable ?? new Map())) {
+    for await (const found of filesFound(
+      context,
+      own,
+      staging,
+      recovered ?? { unusable: new Map(), stamps: new Map() },
+    )) {
       for (const file of await restoreFiles(recovery, found, exists)) {
         conflicts.push(...file.conflicts)
         if (file.unreadable) unreadable.push({ name: file.unreadable.name ?? null, version: file.unreadable.version })
