@@ -1,5 +1,6 @@
 import { createCipheriv, createDecipheriv, createHmac } from 'node:crypto'
 import { type Format, HEADER_BYTES, Reader, Writer } from './codec.js'
+import { quickHmac } from './hmac.js'
 
 export const KEY_BYTES = 32
 const SALT_BYTES = 16
@@ -18,6 +19,13 @@ export function deriveKey(key: Uint8Array, label: string, ...parts: (Uint8Array 
     hmac.update(length).update(part)
   }
   return hmac.digest()
+}
+
+/** `deriveKey` in hex, for a short value that is no secret and is needed often. */
+export function deriveHex(key: Uint8Array, label: string, parts: readonly (Uint8Array | string)[]): string {
+  const message: (Uint8Array | string | number)[] = []
+  for (const part of [`tallystick ${label}`, ...parts]) message.push(Buffer.byteLength(part), part)
+  return quickHmac(key, message, 'hex')
 }
 
 /**

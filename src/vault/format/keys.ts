@@ -1,6 +1,5 @@
 import { encodeName, isHidden } from '../../catalog/names.js'
-import { toHex } from '../../common/codec.js'
-import { deriveKey } from '../../common/crypto.js'
+import { deriveHex, deriveKey } from '../../common/crypto.js'
 import { SigningKey } from '../../public-audit/signature.js'
 import { ID_BYTES } from '../../stores/vault-objects.js'
 import type { Geometry } from './geometry.js'
@@ -26,7 +25,7 @@ export class Keys {
 
   /** 32 hex digits that only the key's holder can compute. */
   tag(label: string, ...parts: (Uint8Array | string)[]): string {
-    return toHex(this.derive(label, ...parts).subarray(0, ID_BYTES))
+    return deriveHex(this.#master, label, parts).slice(0, 2 * ID_BYTES)
   }
 
   /** Hides a name from the stores, and stays the same when the file is removed and put again. */

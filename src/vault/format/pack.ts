@@ -1,11 +1,11 @@
 // A pack is a run of rows that holds many small files end to end. Its manifest is followed by its contents: an entry for
 // each version in it, and the removals that were committed with them.
 
-import { createHmac } from 'node:crypto'
 import type { EntryRecord, PackEntry, Removal } from '../../catalog/entries.js'
 import { encodeName, hiddenName, isHidden } from '../../catalog/names.js'
 import { equalBytes, type Format, fromHex, Reader, toHex, Writer } from '../../common/codec.js'
 import { SEAL_OVERHEAD_BYTES, seal, unseal } from '../../common/crypto.js'
+import { quickHmac } from '../../common/hmac.js'
 import { sumOf } from '../../common/numbers.js'
 import { ID_BYTES, type ManifestId } from '../../stores/vault-objects.js'
 import { readAttributes, writeAttributes } from './attributes.js'
@@ -127,10 +127,8 @@ export function openPackManifest(vault: Secrets, id: ManifestId, object: Uint8Ar
 function macOf(keys: Keys, entry: PackEntry, pack: string): Uint8Array {
   const { name, version, stamp, generation, oldest, start, size, mode = '', modifiedMs = '' } = entry
   const fields = `${pack} ${version} ${stamp} ${generation} ${oldest} ${start} ${size} ${mode} ${modifiedMs} `
-  const hmac = createHmac('sha256', keys.entries())
-  return (isHidden(name) ? hmac.update(fields).update(encodeName(name)) : hmac.update(fields + name))
-    .digest()
-    .subarray(0, MAC_BYTES)
+  const mac = quickHmac(keys.entries(), [fields, isHidden(name) ? encodeName(name) : name], 'binary')
+  return Buffer.from(mac.slice(0, MAC_BYTES), 'binary')
 }
 
 /** An entry as the catalog keeps it. */
