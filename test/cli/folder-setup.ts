@@ -8,8 +8,8 @@ import { directoryVault } from '../support/vault.js'
 const PRELOAD = fileURLToPath(new URL('faulty-disk.cjs', import.meta.url))
 
 /** An empty vault, the command, and ways to fill and to read both the vault and the disk. */
-export async function folderSetup() {
-  const { root, vault } = await directoryVault()
+export async function folderSetup(options = {}) {
+  const { root, vault } = await directoryVault(options)
   const at = (...parts) => join(root, ...parts)
   const preloaded = { TALLYSTICK_VAULT: 'vault', NODE_OPTIONS: `--require ${JSON.stringify(PRELOAD)}` }
   const runWith = (env, args) => start(args, { cwd: root, env: { ...preloaded, ...env } }).done
