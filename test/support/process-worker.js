@@ -27,6 +27,32 @@ async function write(round) {
   await vault.put('blob', Buffer.concat([digest(body), body]), { overwrite: true })
 }
 
+/** Each process keeps a few small files of its own, and all of them overwrite and remove one more. */
+async function writeSmall(round) {
+  const own = (age) => `small/${id} ${round - age}`
+  await Promise.all([
+    vault.put(own(0), Buffer.from(own(0))),
+    round >= 2 && vault.remove(own(2)),
+    vault.put('small/shared', Buffer.from('small/shared'), { overwrite: true }),
+  ])
+  await assert.rejects(vault.stat(own(2)), { code: 'NOT_FOUND' })
+  assert.equal(Buffer.from(await vault.get(own(0))).toString(), own(0))
+  if (round % 3 === id % 3) await vault.remove('small/shared').catch(unlessRemoved)
+}
+
+function unlessRemoved(error) {
+  if (error.code !== 'NOT_FOUND') throw error
+}
+
+/** Every small file holds its own name, wherever gc has moved it. */
+async function readSmall() {
+  const names = []
+  for await (const { name } of vault.list('small/')) names.push(name)
+  const check = (name) =>
+    vault.get(name).then((bytes) => assert.equal(Buffer.from(bytes).toString(), name), unlessRemoved)
+  await Promise.all(names.map(check))
+}
+
 async function read() {
   const blob = Buffer.from(await vault.get('blob'))
   assert.deepEqual(blob.subarray(0, 32), digest(blob.subarray(32)))
@@ -46,12 +72,13 @@ async function check(options) {
 
 process.send('ready')
 await once(process, 'message')
-let freed = 0
+let [freed, repacked] = [0, 0]
 for (let round = 0; round < rounds; round++) {
-  const checks = [check({ rounds: 2 }), check({ quick: true })]
-  const [gc] = await Promise.all([(round + id) % 2 === 0 ? vault.gc() : undefined, write(round), read(), ...checks])
+  const others = [writeSmall(round), readSmall(), check({ rounds: 2 }), check({ quick: true })]
+  const [gc] = await Promise.all([(round + id) % 2 === 0 ? vault.gc() : undefined, write(round), read(), ...others])
   if (gc) assert.deepEqual([gc.ok, gc.skipped], [true, []])
   freed += gc?.objectsRemoved ?? 0
+  repacked += gc?.packsRewritten ?? 0
 }
 await vault.close()
-process.send({ challenges, freed }, () => process.disconnect())
+process.send({ challenges, freed, repacked }, () => process.disconnect())

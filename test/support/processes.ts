@@ -1,8 +1,11 @@
 import { fork } from 'node:child_process'
 import { createHash } from 'node:crypto'
 import { once } from 'node:events'
+import { join } from 'node:path'
 import { expect, onTestFinished } from 'vitest'
-import { directoryVault } from './vault.js'
+import { collect } from '../../src/common/async.js'
+import { Vault } from '../../src/index.js'
+import { directoryVault, opened } from './vault.js'
 
 const PROCESSES = 4
 const ROUNDS = 10
@@ -28,11 +31,12 @@ function startWorker(task) {
 }
 
 /**
- * Four processes append to one file, overwrite another, read, audit and run gc, all at once. No update may be lost, no
- * challenge sent twice, no store blamed, and every read must be of one whole version. `catalog` is `Vault.create`'s.
+ * Four processes append to one file, overwrite another, put and remove small ones, read, audit and run gc, all at once.
+ * No update may be lost, no challenge sent twice, no store blamed, and every read must be of one whole version.
+ * `catalog` is `Vault.create`'s.
  */
 export async function expectProcessesToShare(catalog?: string) {
-  const { vault, folder, paths } = await directoryVault({ catalog })
+  const { vault, root, folder, paths } = await directoryVault({ catalog })
   await vault.put('log', new Uint8Array())
   await vault.put('blob', createHash('sha256').digest())
 
@@ -60,5 +64,16 @@ export async function expectProcessesToShare(catalog?: string) {
   expect(challenges.length).toBeGreaterThanOrEqual(2 * PROCESSES * ROUNDS)
   expect(new Set(challenges).size).toBe(challenges.length)
   expect(results.some(({ freed }) => freed > 0)).toBe(true)
+  expect(results.some(({ repacked }) => repacked > 0)).toBe(true)
   expect(await vault.audit({ full: true })).toMatchObject({ ok: true })
+
+  const files = await collect(vault.list())
+  const small = files.map(({ name }) => name).filter((name) => /^small\/\d/.test(name))
+  expect(small).toEqual(ids.flatMap((id) => [2, 1].map((age) => `small/${id} ${ROUNDS - age}`)))
+  const copy = join(root, 'recovered')
+  expect(await Vault.recover(copy, { keyFile: vault.keyFile, stores: paths })).toMatchObject({
+    conflicts: [],
+    unreadable: [],
+  })
+  expect(await collect((await opened(copy, {})).list())).toEqual(files)
 }
