@@ -1,5 +1,6 @@
 // Packed files that were changed through an old copy of the catalog, and packs that `recover` finds incomplete.
 import { afterEach, beforeEach, expect, test, vi } from 'vitest'
+import { TallystickError } from '../../src/index.js'
 import { seeded } from '../support/random.js'
 import { expectBytes, failsWith, memoryVault } from '../support/vault.js'
 import { expectFiles, recovered, refuseManifests, withCopy } from './helpers.js'
@@ -122,4 +123,19 @@ test('a repack that was never finished and has lost its rows makes no version un
   const { vault, report } = await recovered(made)
   expect(report.unreadable).toEqual([])
   await expectFiles(vault, { file: ONE })
+})
+
+test('the manifest of an erased pack, left on one store and unreadable there, stops neither recover nor gc', async () => {
+  const made = await memoryVault()
+  const [store] = made.stores
+  await made.vault.put('file', ONE)
+  const [[name, data]] = await store.contents('manifests/')
+  await made.vault.put('file', TWO, { overwrite })
+  await made.vault.gc()
+  await store.write(name, data)
+  store.before = (method, asked) =>
+    method === 'read' && asked === name && Promise.reject(new TallystickError('STORE_FAULT', 'A bad sector.'))
+  const { vault, report } = await recovered(made)
+  expect(report.unreadable).toEqual([])
+  expect(await vault.gc()).toMatchObject({ objectsRemoved: 1 })
 })

@@ -1,4 +1,5 @@
 // Which column each store really holds, kept apart from anything that the vault believes.
+import { basename } from 'node:path'
 import { Reader } from '../../src/common/codec.js'
 
 const MARKER_FORMAT = { magic: 'TSmk', label: 'store marker' }
@@ -10,8 +11,12 @@ const columnOf = new WeakMap<Uint8Array, number>()
 /** Markers that were given to a store whose intact segments were all of another column. */
 export const wrongMarkers: string[] = []
 
+/** The name of every manifest that was ever given to a store, without its folder. */
+export const manifestsWritten = new Set<string>()
+
 /** To be called when the vault is about to give `data` its name on a disk. */
 export function noteObject(disk, path, data) {
+  if (path.includes('manifests')) manifestsWritten.add(basename(path))
   if (path.includes('segments')) {
     columnOf.set(data, columnOf.get(disk.root.entries.get('store')?.entries.get('marker')?.data))
   } else if (path.endsWith('marker')) {

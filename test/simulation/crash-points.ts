@@ -10,14 +10,14 @@ export function start(seed, shape) {
 }
 
 /** Runs `trial` from the same state with a crash before its first write, its second, and so on to after its reply. */
-export async function atEveryWrite(simulation, kinds, trial: (crash: Crash) => Promise<{ cutShort: boolean }>) {
+export async function atEveryWrite(simulation, kinds, trial: (crash: Crash) => Promise<{ cutShort: boolean }>, spread = 1) {
   await simulation.close()
   const { files, folders, stores, honest } = simulation
   const image = simulation.image()
-  // In the quick run the kinds of crash take turns at the writes.
-  const stride = LONG ? 1 : kinds.length
+  // In the quick run the kinds of crash take turns at the writes, or at one in `spread` of them.
+  const stride = LONG ? 1 : kinds.length * spread
   for (const [index, kind] of kinds.entries()) {
-    let after = index % stride
+    let after = (index * spread) % stride
     for (let cutShort = true; cutShort; after += stride) {
       await simulation.boot(image)
       Object.assign(simulation, { files: new Map(files), folders: new Map(folders), stores, honest: new Set(honest) })

@@ -235,6 +235,7 @@ async function returnWithOldPacks(run) {
     await run.boot(run.image('loss'))
     await run.recover(stores.filter((store) => run.honest.has(store) || random.int(4) > 0))
     await run.verify()
+    await run.catchUp()
     await run.vault.gc().catch((error) => run.expectExcused(error))
     await run.verify()
   }

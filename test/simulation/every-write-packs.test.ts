@@ -72,6 +72,7 @@ describe.each(SHAPES)('at $data+$parity', (shape) => {
       simulation,
       KINDS,
       maintenance(simulation, (vault) => vault.gc()),
+      2,
     )
   }
 
@@ -127,7 +128,7 @@ describe.each(SHAPES)('at $data+$parity', (shape) => {
         await (outcome.cutShort ? simulation.recover() : simulation.open())
         await simulation.verify()
         return outcome
-      })
+      }, 2)
     },
   )
 })

@@ -235,6 +235,7 @@ export class RandomRun extends Simulation {
   }
 
   async gc() {
+    await this.catchUp()
     await this.#maintain(() => this.vault.gc())
   }
 
@@ -327,6 +328,7 @@ export class RandomRun extends Simulation {
   /** Writers, readers, audits and two gcs at once. */
   async race() {
     if (this.honest.size < Math.max(this.shape.data + 1, this.shape.parity)) await this.heal()
+    await this.catchUp()
     const { vault, files } = this
     const names = [...NAMES, ...SMALL_NAMES.slice(0, 2)]
     const seen = new Map(names.map((name) => [name, [files.get(name)?.at(-1)]]))

@@ -1,6 +1,6 @@
 import './hooks.js'
 import { writeFileSync } from 'node:fs'
-import { join } from 'node:path'
+import { basename, join } from 'node:path'
 import { expect, vi } from 'vitest'
 import { collect } from '../../src/common/async.js'
 import { Vault } from '../../src/index.js'
@@ -11,7 +11,7 @@ import { referencedObjects } from '../../src/vault/records/references.js'
 import { seeded } from '../support/random.js'
 import { expectBytes, PAYLOAD } from '../support/vault.js'
 import type { Change, FolderChange } from './changes.js'
-import { wrongMarkers } from './columns.js'
+import { manifestsWritten, wrongMarkers } from './columns.js'
 import { addDisk, disks } from './disks.js'
 import { Machine } from './machine.js'
 import { takeStock } from './tidy.js'
@@ -42,11 +42,14 @@ export class Simulation {
   stores: string[]
   /** Stores that have done all that was asked since the last repair. There are always at least m. */
   honest: Set<string>
+  /** Manifests from before the last recovery that no honest store showed to it. */
+  #unseen = new Set<string>()
 
   constructor(seed, shape) {
     world.reset(seed)
     disks.clear()
     wrongMarkers.length = 0
+    manifestsWritten.clear()
     this.random = seeded(`simulation ${seed}`)
     this.shape = shape
     this.rowBytes = shape.data * PAYLOAD
@@ -72,14 +75,33 @@ export class Simulation {
 
   async recover(stores = this.stores) {
     await this.close()
+    const honest = stores.filter((store) => this.honest.has(store))
+    const shown = new Set(manifestsOn(honest))
+    this.#unseen = new Set([...manifestsWritten].filter((name) => !shown.has(name)))
     const report = await Vault.recover(this.machine.folder, {
       keyFile: this.keyFile,
       stores: this.random.shuffle(stores),
     })
-    expect(report).toMatchObject({ conflicts: [], unreadable: [] })
+    // Unless every store is heard, an erased pack whose manifest a bad store has kept and spoilt may pass for a lost one.
+    const doubts = honest.length < this.shape.data + this.shape.parity
+    const unreadable = report.unreadable.filter(({ name, version }) => !(doubts && name === null && version === 0))
+    expect({ conflicts: report.conflicts, unreadable }).toEqual({ conflicts: [], unreadable: [] })
     this.expectHonestUnnamed(report)
     await this.open()
     return report
+  }
+
+  /**
+   * In format 2, gc cannot tell an old manifest that the last recovery never saw from the work of a newer catalog. It may
+   * then refuse to run, and one more recovery must end that.
+   */
+  async catchUp() {
+    const upgraded = this.stores.some((store) => disks.get(store).files('marker')[0]?.node.data[4] === 2)
+    if (!upgraded || !manifestsOn(this.stores).some((name) => this.#unseen.has(name))) return
+    await this.endOutages()
+    await this.vault
+      .gc()
+      .catch((error) => (error.code === 'CATALOG_STALE' ? this.recover() : this.expectExcused(error)))
   }
 
   /** Every disk works again, and first finishes the calls that hung on it. */
@@ -236,6 +258,7 @@ export class Simulation {
     expect(await this.vault.status()).toMatchObject({ ok: true })
     this.stores = audit.stores.map(({ location }) => location)
     this.honest = new Set(this.stores)
+    await this.catchUp()
   }
 
   /** On a healed vault, one gc leaves nothing for a second, and no object, row or temporary file that nothing uses. */
@@ -264,6 +287,10 @@ export class Simulation {
     }
     for (const { mountPoint } of disks.values()) expect(mountPoint.entries.size).toBe(0)
   }
+}
+
+function manifestsOn(stores) {
+  return stores.flatMap((store) => disks.get(store).files('manifests/')).map(({ name }) => basename(name))
 }
 
 export function ignoring(code) {

@@ -166,6 +166,12 @@ export async function readRecords(recovery: Recovery, sighting: Sighting): Promi
   return { revision, pages, extents, missingPages }
 }
 
+/** Whether too few stores have a manifest for a quorum, even if all those that were not listed have it. */
+export function lacksQuorum({ context: { geometry }, sources }: Recovery, { holders, record }: Sighting): boolean {
+  const without = sources.filter((source) => !holders.includes(source)).length
+  return !record && geometry.columns - without < manifestQuorum(geometry)
+}
+
 /**
  * Reads a revision's records. A manifest on less than a quorum may be of a commit that was never acknowledged, and
  * whose segments gc took while this store was away: it counts only if they are still there.
@@ -175,18 +181,23 @@ export async function load(recovery: Recovery, sighting: Sighting): Promise<Load
   const { geometry } = context
   const { record, holders } = sighting
   const records = await readRecords(recovery, sighting)
-  if (typeof records === 'boolean') return { sighting, forGood: records }
+  // No later manifest tells that a pack is out of date, so one unreadable leftover would otherwise stop every gc.
+  if (typeof records === 'boolean')
+    return { sighting, forGood: records || (isPack(sighting) && lacksQuorum(recovery, sighting)) }
   const { revision, pages, extents, missingPages, pack } = records
   if (missingPages.length > 0) return { sighting, forGood: missingPages.includes(true) }
 
-  const quorum = manifestQuorum(geometry)
-  const doubtful = !record && holders.length < quorum
+  const doubtful = !record && holders.length < manifestQuorum(geometry)
   const asked = doubtful ? sources : sources.filter((source) => !holders.includes(source))
   const segments = new Set<string>()
   if (asked.length > 0) for (const { segment } of piecesOf(geometry, extents)) segments.add(segmentName(segment))
   const { lacking, gone } = await findGaps(recovery, asked, segments)
   const loaded = { sighting, revision, pages, lacking, pack }
   if (!doubtful || gone === 0) return loaded
-  const mostHolders = geometry.columns - sources.filter((source) => !holders.includes(source)).length
-  return { sighting, forGood: mostHolders < quorum, remains: gone < segments.size ? loaded : undefined, pack }
+  return {
+    sighting,
+    forGood: lacksQuorum(recovery, sighting),
+    remains: gone < segments.size ? loaded : undefined,
+    pack,
+  }
 }

@@ -3,7 +3,7 @@ import { type FileState, PACK_VERSION } from '../../catalog/records.js'
 import { collect, mapAhead } from '../../common/async.js'
 import { TallystickError } from '../../common/errors.js'
 import { isAuthentic, totalOf } from '../format/pack.js'
-import { load, type Recovery, readRecords, type Sighting } from '../manifests/load.js'
+import { lacksQuorum, load, type Recovery, readRecords, type Sighting } from '../manifests/load.js'
 import { sizeOf } from '../records/revisions.js'
 import type { Gone } from './history.js'
 import { recordOf } from './history.js'
@@ -53,7 +53,8 @@ export async function restorePacks(
     }
     const loaded = await load(recovery, sighting)
     if (!loaded.pack) {
-      unreadable++
+      // Otherwise gc has erased it elsewhere, or it was never acknowledged. Any rows of it are kept as unexplained.
+      if (!lacksQuorum(recovery, sighting)) unreadable++
       return []
     }
     const { revision, contents, sealedContents: sealed } = loaded.pack
