@@ -10,7 +10,12 @@ export function start(seed, shape) {
 }
 
 /** Runs `trial` from the same state with a crash before its first write, its second, and so on to after its reply. */
-export async function atEveryWrite(simulation, kinds, trial: (crash: Crash) => Promise<{ cutShort: boolean }>, spread = 1) {
+export async function atEveryWrite(
+  simulation,
+  kinds,
+  trial: (crash: Crash) => Promise<{ cutShort: boolean }>,
+  spread = 1,
+) {
   await simulation.close()
   const { files, folders, stores, honest } = simulation
   const image = simulation.image()

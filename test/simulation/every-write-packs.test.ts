@@ -117,18 +117,23 @@ describe.each(SHAPES)('at $data+$parity', (shape) => {
       await simulation.changeAll([remove('new'), put('a')])
       if (state === 'lost') folder.clear()
       if (state !== 'current') await simulation.boot({ ...simulation.image(), folder })
-      await atEveryWrite(simulation, ['power'], async (crash) => {
-        const outcome = await simulation.attempt(() => simulation.recover(), crash)
-        if (outcome.error) throw outcome.error
-        // A folder that survives still opens, and gc through it must not act on half an index.
-        if (outcome.cutShort && state !== 'lost') {
-          await simulation.open()
-          await simulation.vault.gc().catch((error) => expect(error).toMatchObject({ code: 'CATALOG_STALE' }))
-        }
-        await (outcome.cutShort ? simulation.recover() : simulation.open())
-        await simulation.verify()
-        return outcome
-      }, 2)
+      await atEveryWrite(
+        simulation,
+        ['power'],
+        async (crash) => {
+          const outcome = await simulation.attempt(() => simulation.recover(), crash)
+          if (outcome.error) throw outcome.error
+          // A folder that survives still opens, and gc through it must not act on half an index.
+          if (outcome.cutShort && state !== 'lost') {
+            await simulation.open()
+            await simulation.vault.gc().catch((error) => expect(error).toMatchObject({ code: 'CATALOG_STALE' }))
+          }
+          await (outcome.cutShort ? simulation.recover() : simulation.open())
+          await simulation.verify()
+          return outcome
+        },
+        2,
+      )
     },
   )
 })

@@ -42,7 +42,7 @@ export class Simulation {
   stores: string[]
   /** Stores that have done all that was asked since the last repair. There are always at least m. */
   honest: Set<string>
-  /** Manifests from before the last recovery that no honest store showed to it. */
+  /** Manifests from before the last recovery that it was not shown by every honest store. */
   #unseen = new Set<string>()
 
   constructor(seed, shape) {
@@ -76,8 +76,8 @@ export class Simulation {
   async recover(stores = this.stores) {
     await this.close()
     const honest = stores.filter((store) => this.honest.has(store))
-    const shown = new Set(manifestsOn(honest))
-    this.#unseen = new Set([...manifestsWritten].filter((name) => !shown.has(name)))
+    const shown = honest.map((store) => new Set(manifestsOn([store])))
+    this.#unseen = new Set([...manifestsWritten].filter((name) => !shown.every((names) => names.has(name))))
     const report = await Vault.recover(this.machine.folder, {
       keyFile: this.keyFile,
       stores: this.random.shuffle(stores),
@@ -92,16 +92,17 @@ export class Simulation {
   }
 
   /**
-   * In format 2, gc cannot tell an old manifest that the last recovery never saw from the work of a newer catalog. It may
-   * then refuse to run, and one more recovery must end that.
+   * In format 2, gc cannot tell an old manifest from the work of a newer catalog, unless the last recovery accounted for it.
+   * It may then refuse to run, and a recovery with every store must end that.
    */
   async catchUp() {
     const upgraded = this.stores.some((store) => disks.get(store).files('marker')[0]?.node.data[4] === 2)
     if (!upgraded || !manifestsOn(this.stores).some((name) => this.#unseen.has(name))) return
+    const isStale = (error) => error.code === 'CATALOG_STALE' || this.expectExcused(error)
     await this.endOutages()
-    await this.vault
-      .gc()
-      .catch((error) => (error.code === 'CATALOG_STALE' ? this.recover() : this.expectExcused(error)))
+    if ((await this.vault.gc().catch(isStale)) !== true) return
+    await this.recover()
+    if (this.honest.size < this.stores.length && (await this.vault.gc().catch(isStale)) === true) await this.heal()
   }
 
   /** Every disk works again, and first finishes the calls that hung on it. */
