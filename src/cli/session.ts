@@ -10,6 +10,7 @@ import { printable } from '../common/text.js'
 import { Vault } from '../vault/vault.js'
 import { formatSize } from './arguments.js'
 import { exitIfLingering, exitNow } from './exit.js'
+import { restrainHeap } from './heap.js'
 import { jsonPieces } from './long-json.js'
 
 export const EXIT = { fine: 0, failure: 1, usage: 2, damage: 3, lost: 4, interrupted: 130 } as const
@@ -158,6 +159,7 @@ export function usageError(message: string): TallystickError {
 }
 
 async function run(command: Command, work: (session: Session) => Promise<number>): Promise<number> {
+  restrainHeap()
   const stop = new AbortController()
   setMaxListeners(0, stop.signal)
   const session = new Session(command.optsWithGlobals<GlobalOptions>(), stop.signal)
