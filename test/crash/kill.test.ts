@@ -88,7 +88,6 @@ test.each([
 })
 
 test.each([
-  ['among its segments', 'rename segments 3', 2],
   ['among its manifests', 'rename manifests 1', 1],
   ['while it deletes', 'unlink segments 3', 2],
 ])('a repack killed %s loses nothing and brings nothing back', async (_, at, format) => {

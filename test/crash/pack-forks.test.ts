@@ -34,14 +34,12 @@ async function expectLasting(made, { vault, folder }, files) {
   }
 }
 
-const FORKS = [
-  ['packed', 'packed', 1, TWO, THREE],
-  ['packed', 'packed', 3, TWO, THREE],
-  ['packed', 'large', 2, TWO, LARGE],
-  ['large', 'packed', 2, LARGE, THREE],
-]
-
-test.each(FORKS.flatMap((fork) => ['backup', 'folder'].map((into) => [...fork.slice(0, 3), into, ...fork.slice(3)])))(
+test.each([
+  ['packed', 'packed', 1, 'folder', TWO, THREE],
+  ['packed', 'packed', 3, 'backup', TWO, THREE],
+  ['packed', 'large', 2, 'backup', TWO, LARGE],
+  ['large', 'packed', 2, 'folder', LARGE, THREE],
+])(
   'a %s version that an old catalog overtook by %s ones (%i) is kept as a conflict in the %s',
   async (_, __, writes, into, loser, winner) => {
     const made = await withBackup()

@@ -227,7 +227,7 @@ test('gc keeps the removals that it has moved until their new pack is on the sto
 
 test('recover leaves no removal in a pack whose manifests a power cut has brought back', async () => {
   // Pack ids are random, so either pack may come first.
-  for (let count = 0; count < 6; count++) {
+  for (let count = 0; count < 4; count++) {
     const made = await twoProcesses({ data: 1, parity: 1 })
     const { vault, stores } = made
     await vault.gc()

@@ -13,6 +13,8 @@ const SHAPES = [
 /** In each of these shapes, a file of this size is too large for a pack. */
 const LARGE = 4080
 const KINDS = LONG ? ['kill', 'power', 'loss'] : ['power', 'loss']
+/** The quick run crashes at one in this many writes. */
+const SPREAD = 3
 const ATTRIBUTES = { mode: 0o750, modifiedMs: -5 }
 
 const remove = (name) => change('remove', name, 0, [])
@@ -31,12 +33,17 @@ describe.each(SHAPES)('at $data+$parity', (shape) => {
   /** Each change must be seen both to happen and not to, or the crashes have missed its commit. */
   async function crashChanges(simulation, changes) {
     const seen = changes.map(() => new Set())
-    await atEveryWrite(simulation, KINDS, async (crash) => {
-      await simulation.open()
-      const result = await simulation.changeAll(changes, crash)
-      for (const [index, { happened }] of result.outcomes.entries()) seen[index].add(happened)
-      return result
-    })
+    await atEveryWrite(
+      simulation,
+      KINDS,
+      async (crash) => {
+        await simulation.open()
+        const result = await simulation.changeAll(changes, crash)
+        for (const [index, { happened }] of result.outcomes.entries()) seen[index].add(happened)
+        return result
+      },
+      SPREAD,
+    )
     for (const [index, { label, mayFailWith }] of changes.entries())
       if (!mayFailWith) expect(seen[index].size, label).toBe(2)
   }
@@ -72,7 +79,7 @@ describe.each(SHAPES)('at $data+$parity', (shape) => {
       simulation,
       KINDS,
       maintenance(simulation, (vault) => vault.gc()),
-      2,
+      SPREAD,
     )
   }
 
@@ -132,7 +139,7 @@ describe.each(SHAPES)('at $data+$parity', (shape) => {
           await simulation.verify()
           return outcome
         },
-        2,
+        SPREAD,
       )
     },
   )

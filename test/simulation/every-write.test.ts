@@ -21,7 +21,10 @@ async function populated(seed, format) {
   return simulation
 }
 
-const CHANGES = [['put', 'new'], ...KINDS.map((kind) => [kind, 'file'])]
+const CHANGES = [
+  ['put', 'new'],
+  ...(LONG ? KINDS : ['put', 'update', 'insert', 'cut', 'remove']).map((kind) => [kind, 'file']),
+]
 
 // Rows of a file's own are written alike in both formats, so the quick run tries one.
 describe.each(LONG ? [1, 2] : [1])('in format %i', (format) => {

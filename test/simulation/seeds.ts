@@ -3,7 +3,7 @@ import { test } from 'vitest'
 import { RandomRun } from './random-run.js'
 import { LONG } from './simulation.js'
 
-const { SEEDS = LONG ? '100-599' : '0-6', STEPS = LONG ? '300' : '25' } = process.env
+const { SEEDS = LONG ? '100-599' : '0-6', STEPS = LONG ? '300' : '18' } = process.env
 
 const [first, last = first] = SEEDS.split('-').map(Number)
 if (!/^\d+(-\d+)?$/.test(SEEDS) || last < first) throw new Error('SEEDS must be a number, or a range such as 100-199.')

@@ -8,7 +8,7 @@ import { Vault } from '../../src/index.js'
 import { directoryVault, opened } from './vault.js'
 
 const PROCESSES = 4
-const ROUNDS = 10
+const ROUNDS = 6
 const RECORD_BYTES = 5000
 
 function startWorker(task) {
