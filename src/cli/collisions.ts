@@ -1,7 +1,7 @@
 // Many disks ignore case or Unicode form, each by rules of its own, so the disk is asked: the names are created in an
 // empty folder, which inherits its parent's rules. Comparing inode numbers would not do, since a FUSE mount may give each
 // spelling of one file a number of its own.
-import { closeSync, openSync, unlinkSync } from 'node:fs'
+import { chmodSync, closeSync, openSync, unlinkSync } from 'node:fs'
 import { mkdtemp, readdir, rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import { ignore } from '../common/async.js'
@@ -83,6 +83,8 @@ export async function refusedNames(
   } catch (error) {
     return new Map(absent.map((name) => [name, `${quote(folder)} cannot be written: ${messageOf(error)}`]))
   }
+  // The umask may have taken the owner's rights.
+  quietly(() => chmodSync(trial, 0o700))
   try {
     return await tryNames(trial, [...names.filter((name) => listed.has(name)), ...absent], signal)
   } finally {

@@ -143,7 +143,7 @@ function openRoot({ session, flags }: Job, name: string, path: string, stored: A
     throw cannotMakeFolder(path, cause)
   }
   const found = makeFolder(path, mode === undefined ? undefined : OWNER, statSync)
-  if (found && !found.isDirectory()) throw cannotMakeFolder(path, { code: 'EEXIST' })
+  if (found && !found.isDirectory()) throw cannotMakeFolder(path, 'a file has that name')
   const repeated = flags.force || flags.skipExisting
   if (found && !(repeated && mode !== undefined && ((found.mode | OWNER) & 0o777) === ((mode | OWNER) & 0o777))) {
     if (mode !== undefined && (mode & OTHERS) === 0 && (found.mode & OTHERS) !== 0 && process.platform !== 'win32') {

@@ -103,3 +103,10 @@ describe.runIf(process.platform === 'linux')('names that some disks take for one
     expect(Object.values(contents('out')).filter(Boolean).sort()).toEqual(files.sort())
   })
 })
+
+test('a file where the restored folder belongs is named', async () => {
+  const { store, write, run } = await folderSetup()
+  await store('d/a')
+  write({ out: 'x' })
+  expect((await run('get', 'd', 'out')).stderr).toBe('error: The folder "out" cannot be made: a file has that name.\n')
+})
