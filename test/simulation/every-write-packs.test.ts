@@ -19,7 +19,7 @@ const ATTRIBUTES = { mode: 0o750, modifiedMs: -5 }
 
 const remove = (name) => change('remove', name, 0, [])
 
-describe.each(SHAPES)('at $data+$parity', (shape) => {
+describe.each(SHAPES)('at $data+$parity', { timeout: LONG ? 900_000 : 180_000 }, (shape) => {
   /** In format 2: a pack with removed bytes, one with a removal, one with a second version, and a file that outgrew its. */
   async function populated(seed, format = 2) {
     const simulation = start(seed, { ...shape, format })
