@@ -1,6 +1,9 @@
+import { cpSync } from 'node:fs'
+import { join } from 'node:path'
 import { expect, test } from 'vitest'
 import { closeContext, openContext } from '../../src/vault/folder/open.js'
 import { seeded } from '../support/random.js'
+import { scratch } from '../support/scratch.js'
 import { expectBytes, failsWith, memoryVault } from '../support/vault.js'
 import { recovered, refuseManifests, withCopy } from './helpers.js'
 
@@ -198,5 +201,24 @@ test.each(['expired > 0', 'expired = 0'])(
     expect(report.unreadable).toEqual(which === 'expired = 0' ? [{ name: 'file', version: 2 }] : [])
     expect(await vault.gc()).toMatchObject({ ok: true })
     expectBytes(await vault.get('other'), THREE)
+  },
+)
+
+test.each([1, 2])(
+  'an old catalog stops blaming a store for a missed write only if it has been repaired (format %i)',
+  async (format) => {
+    const made = await memoryVault({ format })
+    const { folder, stores } = made
+    stores[1].goOffline()
+    await made.vault.put('file', ONE)
+    await made.vault.put('small', THREE)
+    await made.vault.close()
+    stores[1].comeBack()
+    const copies = [join(scratch(), 'early'), join(scratch(), 'late')]
+    for (const copy of copies) cpSync(folder, copy, { recursive: true })
+    const statusIn = async (copy) => (await (await recovered(made, copy)).vault.status()).stores[1].status
+    expect(await statusIn(copies[0])).toBe('missing')
+    await (await opened(folder, { stores })).repair()
+    expect(await statusIn(copies[1])).toBe('ok')
   },
 )

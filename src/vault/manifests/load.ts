@@ -4,7 +4,8 @@ import { forEachAhead } from '../../common/async.js'
 import { codeOf, throwIfAborted } from '../../common/errors.js'
 import { faultFrom } from '../../stores/faults.js'
 import { readObject } from '../../stores/objects.js'
-import { type ManifestId, segmentName } from '../../stores/vault-objects.js'
+import { type ManifestId, segmentName, tagsName } from '../../stores/vault-objects.js'
+import { KEY_OBJECT } from '../../tickets/tags.js'
 import type { Column } from '../columns/survey.js'
 import { type Extent, piecesOf } from '../format/extents.js'
 import { manifestQuorum } from '../format/geometry.js'
@@ -35,6 +36,8 @@ export interface Loaded {
   readonly pages: readonly PageRecord[]
   /** Columns that were found to lack some of its segments. */
   readonly lacking: readonly number[]
+  /** Columns that the catalog has as incomplete, and that have all its objects by now. */
+  readonly completed?: readonly number[]
   readonly pack?: OpenedPack
 }
 
@@ -45,6 +48,8 @@ export interface Unusable {
   readonly forGood: boolean
   /** The revision itself, if some of its segments can still be read. */
   readonly remains?: Loaded
+  /** The file's name, if its manifest could be read. */
+  readonly name?: string
   /** What a pack held, if its manifest could be read. */
   readonly pack?: OpenedPack
 }
@@ -109,6 +114,23 @@ async function findGaps(recovery: Recovery, asked: readonly Column[], segments: 
   })
   // A store that only stands in for a column says nothing about the one that holds it.
   return { lacking: [...lacking].filter((column) => asked.some((each) => each.column === column && each.proved)), gone }
+}
+
+/** An old copy of the catalog does not know of later repairs, and would go on blaming the stores that they completed. */
+async function findCompleted(
+  recovery: Recovery,
+  { record, holders }: Sighting,
+  { revision, pages, extents }: Description,
+): Promise<number[]> {
+  const suspects = holders.filter(({ column, proved }) => proved && record?.incomplete.includes(column))
+  if (suspects.length === 0) return []
+  const names = new Set(pages.map(({ id }) => pageName(id)))
+  for (const { segment } of piecesOf(recovery.context.geometry, extents)) {
+    names.add(segmentName(segment))
+    if (revision.public) names.add(tagsName(segment)).add(KEY_OBJECT)
+  }
+  const { lacking } = await findGaps(recovery, suspects, names)
+  return suspects.filter(({ column, fault }) => !fault && !lacking.includes(column)).map(({ column }) => column)
 }
 
 /** A revision's manifest, and as many of its pages as can be read. */
@@ -192,10 +214,12 @@ export async function load(recovery: Recovery, sighting: Sighting): Promise<Load
   const segments = new Set<string>()
   if (asked.length > 0) for (const { segment } of piecesOf(geometry, extents)) segments.add(segmentName(segment))
   const { lacking, gone } = await findGaps(recovery, asked, segments)
-  const loaded = { sighting, revision, pages, lacking, pack }
+  const completed = await findCompleted(recovery, sighting, records)
+  const loaded = { sighting, revision, pages, completed, lacking, pack }
   if (!doubtful || gone === 0) return loaded
   return {
     sighting,
+    name: revision.name,
     forGood: lacksQuorum(recovery, sighting),
     remains: gone < segments.size ? loaded : undefined,
     pack,

@@ -130,8 +130,14 @@ async function loadLine(
   return loaded
 }
 
-export function recordOf({ context, sources }: Recovery, { sighting, revision, lacking }: Loaded): RevisionRecord {
-  const incomplete = [...(sighting.record?.incomplete ?? []), ...lacking]
+export function recordOf(
+  { context, sources }: Recovery,
+  { sighting, revision, lacking, completed }: Loaded,
+): RevisionRecord {
+  const incomplete = [
+    ...(sighting.record?.incomplete ?? []).filter((column) => !completed?.includes(column)),
+    ...lacking,
+  ]
   // A store that lacks only the manifest did no wrong, since its writer was interrupted. It is simply sent again.
   const waiting = sources.some((source) => !sighting.holders.includes(source) && !incomplete.includes(source.column))
   const published = !waiting && sighting.holders.length >= manifestQuorum(context.geometry)
@@ -262,7 +268,8 @@ export async function recoverFile(
   )
   const version = missed.reduce((most, { sighting }) => Math.max(most, sighting.version), 0)
   const name = loaded[0]?.revision.name
-  const shown = name ?? named.own?.name ?? named.name
+  // A pack of chunks is not reported. If a snapshot needs it, that snapshot is.
+  const shown = name ?? named.own?.name ?? named.name ?? unusable.find((each) => isHidden(each.name ?? ''))?.name
   return {
     restorations,
     reindexings,
