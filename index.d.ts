@@ -6,6 +6,36 @@ export declare class BlsKey {
   encode(): Uint8Array
 }
 
+/** The chunks in some packs, and what can be done with them. */
+export declare class ChunkStore {
+  constructor(idKey: Uint8Array, tableKey: Uint8Array, packBytes: number, threads: number, onRequest: (request: SnapshotRequest) => void)
+  /**
+   * Adds the next pack, before any work begins. Of two copies of a chunk the later is preferred. Says whether the
+   * pack holds listings.
+   */
+  addPack(table: Uint8Array, packBytes: number, sound: boolean): boolean
+  /** Moves the bytes that a request offers into `output`. False if the work has been stopped. */
+  take(ticket: number, output: Uint8Array): boolean
+  answer(ticket: number, bytes?: Uint8Array | undefined | null): void
+  /** Makes all work end soon, and for good. */
+  stop(): void
+  /** The bytes of files that are done, and their total or 0. */
+  progress(): Array<number>
+  backup(plan: BackupPlan): Promise<BackupSummary>
+  restore(plan: RestorePlan): Promise<RestoreSummary>
+  /** A path that ends in a slash is a folder's. */
+  find(top: string, path: string): Promise<SnapshotItem>
+  list(top: string, prefix: string): Promise<void>
+  diff(before: string, after: string): Promise<void>
+  read(top: string, path: string, from: number, to: number): Promise<void>
+  /** Up to `limit` paths of each snapshot that need bytes which are in no pack, or only in the `lost` ranges. */
+  harmed(tops: Array<string>, lost: Array<LostRange>, limit: number): Promise<HarmedPath[]>
+  /** For each pack, the share of it that the snapshots need. It may be called once. */
+  mark(tops: Array<string>): Promise<number[]>
+  /** Copies what `mark` found needed in some packs into new ones. Gives the packs of which it could not copy all that. */
+  moveOut(packs: Array<number>): Promise<number[]>
+}
+
 export declare class RowCodec {
   constructor(dataColumns: number, parityColumns: number, points: Uint8Array, fingerprintKey: Uint8Array)
   /** Seals a segment in place, and writes its data blocks' fingerprints row after row. */
@@ -68,6 +98,32 @@ export declare function amendTokens(amendment: Amendment): void
 
 export declare function amendTokensAsync(amendment: Amendment): Promise<void>
 
+export interface BackupPlan {
+  sources: Array<BackupSource>
+  exclude: Array<string>
+  ownFolders: Array<string>
+  onlyMountsOf?: Array<string>
+  parent?: string
+  doubtedFromMs: number
+  nowMs: number
+  measure: boolean
+}
+
+export interface BackupSource {
+  names: Array<string>
+  path?: string
+  ancestors: Array<string>
+}
+
+export interface BackupSummary {
+  top: string
+  files: number
+  size: number
+  newFiles: number
+  changedFiles: number
+  problems: Array<PathProblem>
+}
+
 export interface BlsClaim {
   column: number
   /** An index into the samples. */
@@ -120,6 +176,20 @@ export declare function fingerprint(key: Uint8Array, blocks: Uint8Array, blockBy
 
 export declare function gfScale(factor: number, input: Uint8Array, output: Uint8Array, add: boolean): void
 
+export interface HarmedPath {
+  /** The snapshot's place among those that were given. */
+  snapshot: number
+  path: string
+  lost: Array<LostRange>
+}
+
+export interface LostRange {
+  /** A pack's number where this is an argument, and 0 in a result. */
+  pack: number
+  offset: number
+  length: number
+}
+
 /**
  * Keystream to add up: 32 bytes of `keys`, and three numbers of `places`, for each term. For a mask those are a row, a
  * version and a position. For a pad they are a segment, a block and a position.
@@ -130,6 +200,12 @@ export interface MaskSum {
   keys: Uint8Array
   places: Float64Array
   output: Uint8Array
+}
+
+export interface PathProblem {
+  path: string
+  reason: string
+  lost: boolean
 }
 
 /**
@@ -143,6 +219,23 @@ export declare function readBlocks(paths: Array<string>, counts: Array<number>, 
  * and -3 if access is denied.
  */
 export declare function readRange(path: string, offset: number, output: Uint8Array): Promise<number>
+
+export interface RestorePlan {
+  top: string
+  folder: string
+  target: string
+  include: Array<string>
+  force: boolean
+  skipExisting: boolean
+  unique: string
+}
+
+export interface RestoreSummary {
+  files: number
+  size: number
+  kept: number
+  problems: Array<PathProblem>
+}
 
 /** Adds blocks to the parity of their groups. */
 export declare function robustAdd(parity: Uint8Array, places: Uint32Array, height: number, slots: Uint8Array, groups: Uint32Array, columns: Uint8Array): Promise<void>
@@ -197,6 +290,32 @@ export declare function shardVerifier(): (...args: Parameters<ReturnType<typeof 
 
 /** The instruction set in use. Throws if `TALLYSTICK_SIMD` names one that cannot be used. */
 export declare function simdLevel(): string
+
+/** A thing in a snapshot. In a comparison, `kind` says how it has changed, and only the path is set besides. */
+export interface SnapshotItem {
+  path: string
+  kind: string
+  size: number
+  mode: number
+  modifiedMs: number
+  target?: string
+}
+
+/**
+ * `kind` is one of:
+ * - `fetch`: answer with `length` bytes from `offset` of `pack`, or with nothing if they are lost.
+ * - `input`: answer with the next bytes of the command's output.
+ * - `pack` and `bytes`: take `length` bytes, which are a new pack or part of a file, and then answer.
+ * - `items`: answer when ready for more.
+ */
+export interface SnapshotRequest {
+  ticket: number
+  kind: 'fetch' | 'input' | 'pack' | 'bytes' | 'items'
+  pack: number
+  offset: number
+  length: number
+  items: Array<SnapshotItem>
+}
 
 /** Adds Σ α^position · block to `output`, reading the blocks where they lie. */
 export declare function sumBlocks(alpha: Uint8Array, positions: Array<number>, blocks: Array<Uint8Array>, output: Uint8Array): void

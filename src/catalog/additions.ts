@@ -12,6 +12,7 @@ const ADDITIONS = {
     'bucket, live, serial',
   ],
   census: ['name BYTES NOT NULL, file TEXT NOT NULL, bytes BIGINT NOT NULL, PRIMARY KEY (name, file)', 'file'],
+  cached: ['name TEXT PRIMARY KEY, owner TEXT NOT NULL, sealed BYTES NOT NULL', 'owner'],
   bookmarks: ['name TEXT PRIMARY KEY, value TEXT NOT NULL'],
 } as const
 

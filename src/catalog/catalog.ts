@@ -24,6 +24,7 @@ import {
 } from './records.js'
 import type { CatalogFormat } from './schema.js'
 import { checkTables, createTables } from './schema.js'
+import { Shelved } from './shelved.js'
 import { SqliteDriver } from './sqlite.js'
 import { Tokens } from './tokens.js'
 import { Unexplained } from './unexplained.js'
@@ -54,6 +55,7 @@ export class Catalog {
   readonly census: Census
   readonly bookmarks: Bookmarks
   readonly packs: Packs
+  readonly shelved: Shelved
   readonly driver: Database
 
   private constructor(driver: Database) {
@@ -66,6 +68,7 @@ export class Catalog {
     this.census = new Census(driver)
     this.bookmarks = new Bookmarks(driver)
     this.packs = new Packs(driver)
+    this.shelved = new Shelved(driver, this.leases)
   }
 
   static async open({ location, vaultId, identity, create = false }: CatalogOptions): Promise<Catalog> {

@@ -116,6 +116,11 @@ export class Leases {
     return taken.length > 0 ? taken.map((file) => file.id) : this.claimDamaged(id, limit, last.id)
   }
 
+  /** Lets others know of work that any number may do at once. */
+  announce(id: string, work: string): Promise<void> {
+    return this.#driver.transaction('write', (sql) => this.#insert(sql, id, 'read', [[work, 0]]))
+  }
+
   /** Takes a job that is not one file's, unless another watcher has it. */
   async claimJob(id: string, job: string): Promise<boolean> {
     const free = async (sql: Sql): Promise<{ id: string }[]> =>

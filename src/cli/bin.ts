@@ -7,4 +7,6 @@ import { commandIn } from './command-name.js'
 process.env.UV_THREADPOOL_SIZE ??= '64'
 
 // Listing has a bundle of its own, since merely parsing the whole product would take a quarter of its time.
-createRequire(import.meta.url)(commandIn(process.argv.slice(2)) === 'ls' ? './entry-list.cjs' : './entry-all.cjs')
+const args = process.argv.slice(2)
+const isListing = commandIn(args) === 'ls' && !args.some((word) => word.startsWith('--snapshot'))
+createRequire(import.meta.url)(isListing ? './entry-list.cjs' : './entry-all.cjs')

@@ -1,6 +1,6 @@
 import { type Command, Option } from 'commander'
 import { plural, quote } from '../common/text.js'
-import type { AuditOptions, ReadEstimate, StoreHealth, VaultStatus } from '../index.js'
+import type { AuditOptions, GcOptions, ReadEstimate, StoreHealth, VaultStatus } from '../index.js'
 import { countUnreachable } from '../stores/faults.js'
 import { formatSize, parseCount } from './arguments.js'
 import { auditLines, exitCodeOf, repairLines, warnOfCost } from './outcomes.js'
@@ -43,6 +43,8 @@ function statusLines(session: Session, folder: string, report: VaultStatus): str
     `Vault ${quote(folder)}: ${stores.length - parity}+${parity}, keeping ${plural(keep, 'version')}; ${plural(files, 'file')}, ${formatSize(size)}.`,
     ...storeGrid(stores, recordOf),
   ]
+  if (report.snapshots > 0)
+    lines.push(`${plural(report.snapshots, 'snapshot')}, taking ${formatSize(report.snapshotBytes)} before parity.`)
   if (report.format === 1) lines.push(`It has format 1. To store small files cheaply: ${session.command('upgrade')}`)
   if (oldestAuditAt !== null) lines.push(`The oldest audit is from ${oldestAuditAt.slice(0, 19)}Z.`)
   if (filesNeverAudited > 0)
@@ -60,7 +62,7 @@ function statusCommand(session: Session): Promise<number> {
   })
 }
 
-function gcCommand(session: Session, flags: { dropUnexplained?: boolean }): Promise<number> {
+function gcCommand(session: Session, flags: Pick<GcOptions, 'dropUnexplained' | 'maxUnused'>): Promise<number> {
   return session.withVault(async (vault) => {
     const report = await vault.gc({ ...session.call, ...flags })
     const packs = report.packsRewritten > 0 ? ` and ${plural(report.packsRewritten, 'pack')}` : ''
@@ -98,5 +100,10 @@ export function register(program: Command): void {
     .command('gc')
     .description('free what no version needs, and compact files')
     .option('--drop-unexplained', 'also delete the segments that recover found no manifest for')
+    .option(
+      '--max-unused <percent>',
+      "how much of the snapshots' packs may stay unused (default: 5)",
+      (text) => parseCount(text.replace(/%$/, '')) / 100,
+    )
     .action(action(gcCommand))
 }

@@ -8,6 +8,7 @@ const GROUPS: readonly [names: string, load: () => Promise<Group>][] = [
   ['get', () => import('./get.js')],
   ['ls versions', () => import('./list.js')],
   ['update append insert cut zero rm', () => import('./edit.js')],
+  ['backup restore snapshots diff forget', () => import('./snapshots.js')],
   ['audit repair status gc', () => import('./check.js')],
   ['serve', () => import('./serve.js')],
   ['ticket verify', () => import('./public.js')],

@@ -12,7 +12,8 @@ import { getFolder } from './get-folder.js'
 import { fileNamed } from './lookup.js'
 import { exists } from './output.js'
 import { type GetFlags, type Job, leaveOut, restore, wantsOneFile } from './restored.js'
-import { action, EXIT, type Session } from './session.js'
+import { action, EXIT, type Session, usageError } from './session.js'
+import { restoreTo } from './snapshots.js'
 import { partsOf, type Tree, treeOf } from './tree.js'
 
 /** Whether `path` is a device or a pipe, such as /dev/stdout, which can take only one file. */
@@ -72,11 +73,26 @@ async function getNamed(job: Job, name: string, out: string): Promise<number> {
   return getFile(job, name, out)
 }
 
+async function getFromSnapshot(job: Job, snapshot: string, name: string, out: string): Promise<number> {
+  const { session, vault, flags } = job
+  const file = name.endsWith('/')
+    ? undefined
+    : await vault
+        .stat(name, { snapshot, signal: session.signal })
+        .catch((error) => (codeOf(error) === 'NOT_FOUND' ? undefined : Promise.reject(error)))
+  if (file) return getFile(job, name, out)
+  if (!wantsOneFile(flags, out)) return restoreTo(session, vault, snapshot, out, { ...flags, folder: name })
+  await vault.stat(folderPrefix(name), { snapshot, signal: session.signal })
+  throw usageError(`${quote(name)} is a folder. Standard output, --offset, --length and --at are for one file.`)
+}
+
 function getCommand(session: Session, name: string, out: string, flags: GetFlags): Promise<number> {
   session.restoring = true
   return session.withVault(async (vault) => {
     const job = { session, vault, flags, faults: new Faults(), superseded: [] }
-    const exitCode = await getNamed(job, name, out)
+    const exitCode = await (flags.snapshot === undefined
+      ? getNamed(job, name, out)
+      : getFromSnapshot(job, flags.snapshot, name, out))
     if (job.faults.list().length > 0) session.note(`Next: ${session.command('audit')}`)
     return exitCode
   })
@@ -91,6 +107,7 @@ export function register(program: Command): void {
     .option('--offset <size>', 'where the range begins', parseSize)
     .option('--length <size>', 'how long the range is, at most', parseSize)
     .option('--at <version>', 'one of the retained versions', parseCount)
+    .addOption(new Option('--snapshot <snapshot>', 'take it from this snapshot').conflicts('at'))
     .option('-f, --force', 'replace files that are in the way')
     .addOption(new Option('--skip-existing', 'leave out files that are there already').conflicts('force'))
     .action(action(getCommand))

@@ -6,16 +6,16 @@ import { formatSize } from './arguments.js'
 import { JsonList, PIECE_LENGTH } from './long-json.js'
 import { action, EXIT, type Session } from './session.js'
 
-function line({ name, size, version, storedAt }: FileInfo): string {
-  return `${formatSize(size).padStart(9)}  ${`v${version}`.padEnd(5)}  ${storedAt.slice(0, 19)}Z  ${name}`
+function line({ name, size, version, storedAt, target }: FileInfo): string {
+  return `${formatSize(size).padStart(9)}  ${`v${version}`.padEnd(5)}  ${storedAt.slice(0, 19)}Z  ${name}${target === undefined ? '' : ` -> ${target}`}`
 }
 
-function listCommand(session: Session, prefix: string | undefined): Promise<number> {
+function listCommand(session: Session, prefix: string | undefined, flags: { snapshot?: string }): Promise<number> {
   return session.withVault(async (vault) => {
     // JSON is held back until the end, so that a failure still prints one whole object.
     const files = new JsonList<FileInfo>(session.json)
     let text = ''
-    for await (const file of vault.list(prefix)) {
+    for await (const file of vault.list(prefix, flags)) {
       throwIfAborted(session.signal)
       if (session.json) files.push(file)
       else text += `${printable(line(file))}\n`
@@ -42,6 +42,7 @@ export function register(program: Command): void {
     .command('ls')
     .description('list files')
     .argument('[prefix]', 'what their names begin with')
+    .option('--snapshot <snapshot>', 'list what is in this snapshot')
     .action(action(listCommand))
   program
     .command('versions')

@@ -12,7 +12,7 @@ export interface Group {
 const EPILOGUE = `
 "-" is standard input or output. Sizes may have units, as in 4MiB. Put "--" before a name that begins with a dash.
 Exit codes: 0 fine, 1 other failure, 2 wrong usage, 3 damage found or redundancy reduced,
-4 data cannot be restored, 130 interrupted.`
+4 data cannot be restored, 5 a snapshot is stored but some files were skipped, 130 interrupted.`
 
 export async function main(args: readonly string[], groups: readonly Group[]): Promise<void> {
   const program = new Command('tallystick')

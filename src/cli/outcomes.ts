@@ -21,11 +21,14 @@ export function exitCodeOf({ ok, quick, stores, files }: Outcome, parity: number
 }
 
 /** A report lists the versions of one file together. */
-export function countFiles(files: readonly { name: string }[]): string {
-  return plural(
-    files.reduce((count, { name }, index) => count + Number(name !== files[index - 1]?.name), 0),
-    'file',
+/** Version 0 stands for the snapshots. */
+export function countFiles(files: readonly { name: string; version: number }[]): string {
+  const count = files.reduce(
+    (sum, { name, version }, index) => sum + Number(version > 0 && name !== files[index - 1]?.name),
+    0,
   )
+  if (!files.some(({ version }) => version === 0)) return plural(count, 'file')
+  return count === 0 ? 'the snapshots' : `${plural(count, 'file')} and the snapshots`
 }
 
 function trafficOf({ bytesMoved, requests }: AuditReport | RepairReport): string {

@@ -44,6 +44,7 @@ export function firstFew(lines: readonly string[], total: number = lines.length)
 }
 
 interface FileOutcome {
+  readonly snapshot?: string
   readonly name: string
   readonly version: number
   readonly ok: boolean
@@ -55,10 +56,15 @@ interface FileOutcome {
 export function damagedFiles(files: readonly FileOutcome[]): string[] {
   const damaged = files.filter(({ ok }) => !ok).sort((a, b) => Math.sign(b.lost.length) - Math.sign(a.lost.length))
   return firstFew(
-    damaged.slice(0, MAX_LISTED).map(({ name, version, faults, lost }) => {
+    damaged.slice(0, MAX_LISTED).map(({ snapshot, name, version, faults, lost }) => {
       const problems = faults.map(({ column, status }) => `store ${column} ${status}`)
       if (lost.length > 0) problems.push(`bytes ${describeRanges(lost)} CANNOT BE RESTORED`)
-      return `  ${quote(name)} version ${version}: ${problems.join(', ')}`
+      const which = snapshot
+        ? `${quote(name)} in snapshot ${snapshot.slice(0, 8)}`
+        : version === 0
+          ? 'The snapshots'
+          : `${quote(name)} version ${version}`
+      return `  ${which}: ${problems.join(', ')}`
     }),
     damaged.length,
   )

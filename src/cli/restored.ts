@@ -11,6 +11,7 @@ export interface GetFlags {
   readonly offset?: number
   readonly length?: number
   readonly at?: number
+  readonly snapshot?: string
   readonly force?: boolean
   readonly skipExisting?: boolean
 }
@@ -44,15 +45,15 @@ export async function restore(
   output: OutputOptions,
 ): Promise<Restored> {
   const { session, vault, flags } = job
-  const { offset, length, at: version } = flags
+  const { offset, length, at: version, snapshot } = flags
   const onFault = (fault: StoreReport): void => noteFault(job, fault)
   let file: FileInfo | undefined
   const onStart = (found: FileInfo): void => {
     file = found
   }
-  const chunks = vault.chunks(name, { ...read, offset, length, version, onFault, onStart })
+  const chunks = vault.chunks(name, { ...read, offset, length, version, snapshot, onFault, onStart })
   const whole = offset === undefined && length === undefined
-  const attributes = () => ({ mode: file?.mode, modifiedMs: whole ? file?.modifiedMs : undefined })
+  const attributes = () => ({ mode: file?.mode && file.mode & 0o777, modifiedMs: whole ? file?.modifiedMs : undefined })
   const size = await writeOutput(session, path, chunks, { ...output, attributes })
   return { name, version: file?.version ?? 0, size, path }
 }

@@ -13,7 +13,7 @@ import { exitIfLingering, exitNow } from './exit.js'
 import { restrainHeap } from './heap.js'
 import { jsonPieces } from './long-json.js'
 
-export const EXIT = { fine: 0, failure: 1, usage: 2, damage: 3, lost: 4, interrupted: 130 } as const
+export const EXIT = { fine: 0, failure: 1, usage: 2, damage: 3, lost: 4, skipped: 5, interrupted: 130 } as const
 
 /** Quick commands finish without a flash of progress bar. */
 const BAR_DELAY_MS = 300
@@ -124,10 +124,15 @@ export class Session {
 
   progress({ done, total, unit }: Progress): void {
     if (!this.showsProgress || performance.now() - this.#started < BAR_DELAY_MS) return
+    // A backup learns its total only after a while.
+    if (total !== undefined && this.#bar?.getTotal() === 0) this.endProgress()
     if (!this.#bar) {
       const { SingleBar, Presets }: typeof CliProgress = createRequire(import.meta.url)('cli-progress')
-      const format = total === undefined ? '{amount}' : '{bar} {percentage}% {amount}'
-      this.#bar = new SingleBar({ format, clearOnComplete: true, linewrap: true, barsize: 30 }, Presets.shades_classic)
+      const format = total === undefined ? '{amount}' : '{bar} {percentage}% {amount}, {eta_formatted} left'
+      this.#bar = new SingleBar(
+        { format, clearOnComplete: true, linewrap: true, barsize: 30, etaBuffer: 300 },
+        Presets.shades_classic,
+      )
       this.#bar.start(total ?? 0, done, { amount: '' })
     }
     const amounts = [done, total].flatMap((n) => (n === undefined ? [] : unit === 'bytes' ? formatSize(n) : String(n)))

@@ -77,7 +77,7 @@ async function recoverCommand(
     timeoutMs,
   })
   session.print(report, () => [
-    `Recovered ${plural(report.files, 'file')} into ${quote(folder)}.`,
+    `Recovered ${plural(report.files, 'file')}${report.snapshots > 0 ? ` and ${plural(report.snapshots, 'snapshot')}` : ''} into ${quote(folder)}.`,
     ...storeGrid(report.stores),
     ...firstFew(
       report.conflicts.map((name) => `A change made through another copy of the catalog is kept as ${quote(name)}.`),
@@ -90,11 +90,17 @@ async function recoverCommand(
         return `No store gave an intact manifest for version ${version} of ${file}. Try again with more stores.`
       }),
     ),
+    ...firstFew(
+      report.incompleteSnapshots.map(
+        (id) =>
+          `Snapshot ${id.slice(0, 8)} needs chunks that these stores do not have. The rest of it can be restored.`,
+      ),
+    ),
     ...unexplainedLines(session, report.unexplained),
     ...nextSteps(session, report.stores),
     `To check every block, and complete any write that a store missed: ${session.command('repair')}`,
   ])
-  return report.unreadable.length > 0 ? EXIT.lost : EXIT.fine
+  return report.unreadable.length + report.incompleteSnapshots.length > 0 ? EXIT.lost : EXIT.fine
 }
 
 function replaceCommand(session: Session, old: string, next: string): Promise<number> {

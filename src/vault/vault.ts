@@ -6,6 +6,12 @@ import { invalid } from '../common/check.js'
 import { asTallystickError, TallystickError, throwIfAborted } from '../common/errors.js'
 import { withCopyOf } from '../common/signals.js'
 import type { Source } from '../common/source.js'
+import type { BackupOptions, BackupReport } from '../snapshots/backup.js'
+import type { SnapshotDiff } from '../snapshots/browse.js'
+import * as snapshots from '../snapshots/calls.js'
+import type { ForgetOptions, ForgetReport } from '../snapshots/forget.js'
+import type { SnapshotInfo } from '../snapshots/record.js'
+import type { RestoreOptions, RestoreReport } from '../snapshots/restore.js'
 import type { Store } from '../stores/store.js'
 import { audit } from './audit/audit.js'
 import type { AuditOptions, AuditReport } from './audit/report.js'
@@ -15,7 +21,7 @@ import type { FolderInfo } from './files/folders.js'
 import { listFolders, setFolder } from './files/folders.js'
 import { type IssuedTicket, type TicketOptions, ticket } from './files/issue-ticket.js'
 import { type PutOptions, put, type RemoveResult, remove } from './files/put.js'
-import { type ChunkOptions, get, type ReadOptions, readChunks, slicesOf } from './files/read.js'
+import { type ChunkOptions, get, joinChunks, type ReadOptions, readChunks, slicesOf } from './files/read.js'
 import { type CreateOptions, createVault, type OpenOptions } from './folder/create.js'
 import { type Context, closeContext, openContext } from './folder/open.js'
 import { KEY_FILE } from './format/settings.js'
@@ -27,6 +33,7 @@ import { type RecoverOptions, recover } from './recover/recover.js'
 import { type RepairOptions, type RepairReport, repair } from './repair/repair.js'
 import { replace } from './repair/replace.js'
 import { type UpgradeReport, upgrade } from './repair/upgrade.js'
+import type { Shelf } from './shelf/shelf.js'
 import { type WatchOptions, type WatchResult, watch } from './watch.js'
 import type { WriteResult } from './write/change.js'
 
@@ -72,7 +79,7 @@ export class Vault {
   readonly #calls = new Set<Promise<unknown>>()
   readonly #streams = new Set<Readable>()
   readonly #watches = new Set<AbortController>()
-  /** For each unfinished `chunks`, the way to end it. */
+  /** For each unfinished `chunks` or `list`, the way to end it. */
   readonly #reads = new Set<() => Promise<unknown>>()
   #closing: Promise<void> | undefined
 
@@ -92,7 +99,9 @@ export class Vault {
 
   /** Rebuilds a lost, damaged or outdated vault folder from its key and any m stores. Then `Vault.open` opens it. */
   static async recover(folder: string, options: RecoverOptions): Promise<RecoverReport> {
-    return withOptions(options, (own) => recover(folder, own)).catch(asTallystickError)
+    return withOptions(options, (own) =>
+      recover(folder, own, (context, report) => snapshots.withSnapshotsChecked(context, report, own.signal)),
+    ).catch(asTallystickError)
   }
 
   get folder(): string {
@@ -125,7 +134,9 @@ export class Vault {
 
   /** Up to 4 GiB at once. `stream` has no limit. */
   get(name: string, options?: ReadOptions): Promise<Uint8Array> {
-    return this.#call(options, (context, own) => get(context, name, own))
+    return this.#call(options, (context, own) =>
+      own.snapshot === undefined ? get(context, name, own) : joinChunks((onStart) => this.#read(name, own, onStart)),
+    )
   }
 
   /** Every byte that it gives is authentic. If the rest cannot be restored, it ends with an error. */
@@ -148,9 +159,7 @@ export class Vault {
     const { signal, onStart } = checkOptions(options)
     const stop = new AbortController()
     const unfollow = follow(signal, stop)
-    const chunks = readChunks(this.#context, name, { ...options, signal: stop.signal }, (revision) =>
-      onStart?.(versionInfo(name, revision)),
-    )
+    const chunks = this.#read(name, { ...options, signal: stop.signal }, (file) => onStart?.(file))
     const end = (): Promise<unknown> => {
       stop.abort()
       return chunks.return(undefined)
@@ -196,8 +205,12 @@ export class Vault {
   }
 
   /** The files whose names begin with `prefix`, in the order of their UTF-8 bytes. */
-  list(prefix?: string): AsyncGenerator<FileInfo, void, undefined> {
-    return this.#items(list(this.#context, prefix))
+  list(prefix?: string, options?: Pick<ReadOptions, 'snapshot'>): AsyncGenerator<FileInfo, void, undefined> {
+    const { snapshot } = checkOptions(options)
+    if (snapshot === undefined) return this.#items(list(this.#context, prefix))
+    return this.#items(
+      snapshots.fromShelf(this.#context, {}, (shelf) => snapshots.listSnapshot(shelf, snapshot, prefix)),
+    )
   }
 
   /** Keeps a folder's mode and time, or with `undefined` forgets them. False if the vault is in format 1, which cannot. */
@@ -210,8 +223,12 @@ export class Vault {
     return this.#items(listFolders(this.#context, prefix))
   }
 
-  stat(name: string): Promise<FileInfo> {
-    return this.#call({}, (context) => stat(context, name))
+  stat(name: string, options?: Pick<ReadOptions, 'snapshot' | 'signal'>): Promise<FileInfo> {
+    return this.#call(options, (context, { snapshot, signal }) =>
+      snapshot === undefined
+        ? stat(context, name)
+        : snapshots.withShelf(context, { signal }, (shelf) => snapshots.statIn(shelf, snapshot, name)),
+    )
   }
 
   /** The retained versions, oldest first. */
@@ -219,9 +236,35 @@ export class Vault {
     return this.#call({}, (context) => versions(context, name))
   }
 
+  /** Makes a snapshot of files and folders, or with no paths of a command's output. Only what is new is stored. */
+  backup(paths: readonly string[], options?: BackupOptions): Promise<BackupReport> {
+    return this.#onShelf(options, (shelf, own) => snapshots.backup(shelf, paths, own))
+  }
+
+  /** Oldest first. */
+  snapshots(options?: CallOptions): Promise<SnapshotInfo[]> {
+    return this.#onShelf(options, async (shelf) => (await snapshots.requireSnapshots(shelf)).map(snapshots.infoOf))
+  }
+
+  /** `snapshot` is an id, a unique beginning of one, or `latest`. Paths that cannot be restored are a result. */
+  restore(snapshot: string, target: string, options?: RestoreOptions): Promise<RestoreReport> {
+    return this.#onShelf(options, (shelf, own) => snapshots.restore(shelf, snapshot, target, own))
+  }
+
+  diff(before: string, after: string, options?: CallOptions): Promise<SnapshotDiff> {
+    return this.#onShelf(options, (shelf) => snapshots.diff(shelf, before, after))
+  }
+
+  /** Drops snapshots, by name or by a policy. `gc` frees the space. */
+  forget(options: ForgetOptions): Promise<ForgetReport> {
+    return this.#onShelf(options, snapshots.forget)
+  }
+
   /** Damage is a result, not an exception. */
   audit(options?: AuditOptions): Promise<AuditReport> {
-    return this.#call(options, audit)
+    return this.#call(options, async (context, own) =>
+      snapshots.withHarmedPaths(context, await audit(context, own), own.signal),
+    )
   }
 
   /** Audits files as they fall due, the longest unchecked first, until its signal aborts or the vault is closed. */
@@ -251,7 +294,9 @@ export class Vault {
 
   /** Reads everything that the files have on the stores, and rewrites what is wrong with its original bytes. */
   repair(options?: RepairOptions): Promise<RepairReport> {
-    return this.#call(options, repair)
+    return this.#call(options, async (context, own) =>
+      snapshots.withHarmedPaths(context, await repair(context, own), own.signal),
+    )
   }
 
   /** Moves a column, named by its number or its store's location, to another store. Resumes if it was interrupted. */
@@ -261,7 +306,9 @@ export class Vault {
 
   /** Frees what no retained version needs, and compacts files and packs. */
   gc(options?: GcOptions): Promise<GcReport> {
-    return this.#call(options, gc)
+    return this.#call(options, (context, own) =>
+      gc(context, own, (maxUnused) => snapshots.withShelf(context, own, (shelf) => snapshots.prune(shelf, maxUnused))),
+    )
   }
 
   /** Moves a vault of format 1 to format 2, which has packs. It needs every store. Earlier releases then refuse the vault. */
@@ -301,14 +348,42 @@ export class Vault {
     }
   }
 
+  #onShelf<O extends CallOptions, T>(options: O | undefined, work: (shelf: Shelf, own: O) => Promise<T>): Promise<T> {
+    return this.#call(options, (context, own) => snapshots.withShelf(context, own, (shelf) => work(shelf, own)))
+  }
+
+  #read(
+    name: string,
+    options: ReadOptions,
+    onStart?: (file: FileInfo, bytes: number) => void,
+  ): AsyncGenerator<Uint8Array> {
+    const { snapshot } = options
+    const context = this.#context
+    if (snapshot !== undefined)
+      return snapshots.fromShelf(context, options, (shelf) => snapshots.readIn(shelf, snapshot, name, options, onStart))
+    return readChunks(
+      context,
+      name,
+      options,
+      onStart && ((version, bytes) => onStart(versionInfo(name, version), bytes)),
+    )
+  }
+
   async *#items<T>(pages: AsyncGenerator<readonly T[]>): AsyncGenerator<T, void, undefined> {
-    for (;;) {
-      const page = await this.#call({}, () => pages.next())
-      if (page.done) return
-      for (const item of page.value) {
-        if (this.#closing) throw closed()
-        yield item
+    const end = (): Promise<unknown> => pages.return(undefined)
+    this.#reads.add(end)
+    try {
+      for (;;) {
+        const page = await this.#call({}, () => pages.next())
+        if (page.done) return
+        for (const item of page.value) {
+          if (this.#closing) throw closed()
+          yield item
+        }
       }
+    } finally {
+      await end()
+      this.#reads.delete(end)
     }
   }
 
@@ -317,7 +392,7 @@ export class Vault {
     if (this.#closing) throw closed()
     const unfollow = follow(checkOptions(options).signal, stop)
     try {
-      const chunks = readChunks(this.#context, name, { ...options, signal: stop.signal })
+      const chunks = this.#read(name, { ...options, signal: stop.signal })
       for await (const slice of slicesOf(chunks)) yield Buffer.from(slice)
     } finally {
       unfollow()

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Due } from '../catalog/leases.js'
-import type { FileRecord } from '../catalog/records.js'
+import { isChunkPack } from '../catalog/shelved.js'
 import { ignore } from '../common/async.js'
 import { at, checkInteger, invalid } from '../common/check.js'
 import { TallystickError, throwIfAborted } from '../common/errors.js'
@@ -12,8 +12,8 @@ import type { AuditReport } from './audit/report.js'
 import type { Connected } from './columns/store-list.js'
 import { survey } from './columns/survey.js'
 import { Lease } from './records/lease.js'
-import type { Selection } from './records/selection.js'
-import { selectFiles } from './records/selection.js'
+import type { Selected, Selection } from './records/selection.js'
+import { chunkPacks, selectFiles } from './records/selection.js'
 import { type RepairReport, repairFiles } from './repair/repair.js'
 
 /** Files that a watcher takes at a time. Few, so that several watchers share even a small vault. */
@@ -95,7 +95,10 @@ class Watcher {
     const due = await context.catalog.leases.claim(lease.id, ageMs, CLAIM_FILES, this.#after)
     if (due.length === 0) return false
     const ids = due.map(({ id }) => id)
-    const report = await auditFiles(context, sized(ids), { full, signal })
+    // The snapshots' packs share one sample, so they are all audited when one is due. A full audit takes them in turn.
+    const chunks = !full && (await context.catalog.files(ids)).some(isChunkPack) ? await chunkPacks(context) : []
+    const others = sized(ids.filter((id) => !chunks.some((pack) => pack.id === id))).files
+    const report = await auditFiles(context, { files: [...others, ...chunks] }, { full, signal })
     const last = at(due, due.length - 1)
     this.#after = last
     // A store that gave a wrong answer and then none is reported as damaged, so the report alone does not tell.
@@ -177,10 +180,11 @@ class Watcher {
     const { everyMs, full, once, signal, onEstimate } = this.#options
     if (!onEstimate || performance.now() - this.#estimatedAt < (once ? Infinity : everyMs)) return
     const now = await context.catalog.bookmarks.now()
-    async function* files(): AsyncGenerator<FileRecord> {
+    async function* files(): AsyncGenerator<Selected> {
       for await (const file of context.catalog.states()) {
         if (file.name === undefined) continue
-        if (!once || file.auditedAt > now || now - file.auditedAt >= everyMs) yield file
+        if (!once || file.auditedAt > now || now - file.auditedAt >= everyMs)
+          yield { ...file, chunks: isChunkPack(file) }
       }
     }
     const announce = (estimate: ReadEstimate): void => {

@@ -26,6 +26,8 @@ const LAYERS = [
   'vault/gc/',
   'vault/folder/',
   'vault/recover/',
+  'vault/shelf/',
+  'snapshots/',
   'vault/',
   'index.ts',
   'cli/',
@@ -52,7 +54,7 @@ test('a cycle, an upward import and a file outside the layers would each be noti
 })
 
 test('the command reaches a vault only through the public library', () => {
-  const isInner = (target) => /^(vault|catalog|tickets)\//.test(target) && target !== 'vault/vault.ts'
+  const isInner = (target) => /^(vault|catalog|tickets|snapshots)\//.test(target) && target !== 'vault/vault.ts'
   const innerIn = (graph) =>
     [...graph].flatMap(([file, targets]) =>
       file.startsWith('cli/') ? targets.filter(isInner).map((target) => `${file} imports ${target}`) : [],

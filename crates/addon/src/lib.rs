@@ -9,5 +9,6 @@ pub mod process;
 pub mod robust;
 pub mod rows;
 pub mod shards;
+pub mod snapshots;
 pub mod sqlite;
 pub mod tokens;

@@ -2,6 +2,7 @@ import type { EntryRecord } from '../../catalog/entries.js'
 import type { Observation } from '../../catalog/health.js'
 import type { FileState, RevisionRecord } from '../../catalog/records.js'
 import { isPack } from '../../catalog/records.js'
+import { isChunkPack } from '../../catalog/shelved.js'
 import { collect, ignore, mapAhead } from '../../common/async.js'
 import { at, checkInteger, invalid } from '../../common/check.js'
 import { TallystickError } from '../../common/errors.js'
@@ -14,12 +15,13 @@ import { EARLIER_DAMAGE } from '../records/findings.js'
 import { membersOf } from '../records/pack-records.js'
 import type { Selection } from '../records/selection.js'
 import { selectFiles } from '../records/selection.js'
+import { ChunkPacksOutcome, sampleAcross } from './chunk-packs.js'
 import { announceCost } from './estimate.js'
 import { Inspection } from './inspection.js'
 import { byNameAndVersion, type DamagedRows, outcomesIn } from './pack-damage.js'
 import { quickAudit } from './quick.js'
 import { type AuditOptions, type AuditReport, conclude, type FileAudit } from './report.js'
-import { DAMAGED_FRACTION } from './sample.js'
+import { DAMAGED_FRACTION, SAMPLE_ROWS } from './sample.js'
 import { type Scrubbed, scrubFile } from './scrub.js'
 import { type Subject, spotCheck, subjectOf } from './spot-check.js'
 
@@ -75,14 +77,18 @@ async function auditBySamples(
   inspection: Inspection,
   files: readonly FileState[],
   members: Members,
-  rounds: number,
+  samples: readonly ReadonlyMap<string, readonly number[]>[],
 ): Promise<Judged[][]> {
+  const rounds = samples.length
   const { context } = inspection
   const subjects = new Map<RevisionRecord, Subject>()
   for (const record of files.flatMap(({ revisions }) => revisions)) {
     subjects.set(record, await subjectOf(context, record, members.get(record.file)))
   }
-  for (let round = 0; round < rounds; round++) await spotCheck(inspection, [...subjects.values()])
+  for (const sample of samples) {
+    for (const [{ file }, subject] of subjects) subject.share = sample.get(file)
+    await spotCheck(inspection, [...subjects.values()])
+  }
 
   const byFile = new Map(files.map(({ id }): [string, Judged[]] => [id, []]))
   for (const [record, subject] of subjects) {
@@ -177,12 +183,15 @@ export async function auditFiles(
 
   const files: FileAudit[] = []
   const ofPacks = new Faults()
+  const ofChunks = new ChunkPacksOutcome()
+  const chunks = selected.filter((file) => file.chunks)
+  const samples = Array.from({ length: rounds }, () => sampleAcross(context.geometry, chunks))
   await inspection.inBatches(selected, async (states, confirm) => {
     const live = states.filter((state) => state.name !== undefined)
     const members = new Map<string, readonly EntryRecord[]>()
     for (const pack of live.filter(isPack))
       members.set(pack.id, (await membersOf(context, packRevision(context, pack), includes)).entries)
-    const sampled = full ? [] : await auditBySamples(inspection, live, members, rounds)
+    const sampled = full ? [] : await auditBySamples(inspection, live, members, samples)
     const checked = await collect(
       mapAhead(live.entries(), 4, ([index, file]) =>
         full ? readInFull(inspection, file, advance) : settleEarlierDamage(inspection, file, at(sampled, index)),
@@ -201,7 +210,8 @@ export async function auditFiles(
     for (const [index, { file, versions }] of checked.entries()) {
       const inPack = members.get(file.id)
       for (const { damagedRows, ...version } of withKnownDamage(inspection, file, at(observations, index), versions)) {
-        if (!inPack) files.push(version)
+        if (isChunkPack(file)) ofChunks.add(file.id, version)
+        else if (!inPack) files.push(version)
         else {
           ofPacks.add(...version.faults)
           for (const { name, version: number, ok, faults, lost } of outcomesIn(
@@ -227,6 +237,11 @@ export async function auditFiles(
   })
 
   if (selected.some(isPack)) files.sort(byNameAndVersion)
+  const chunkRows = chunks.reduce((rows, { size }) => rows + Math.ceil(size / context.geometry.rowBytes), 0)
+  const odds = full || chunkRows <= SAMPLE_ROWS ? 1 : detectionProbability(rounds * SAMPLE_ROWS, DAMAGED_FRACTION)
+  files.push(...ofChunks.list().map((outcome) => ({ ...outcome, detectionProbability: odds, collusion: false })))
   const lowest = files.reduce((least, file) => Math.min(least, file.detectionProbability), 1)
-  return conclude(inspection, { full, quick: false, detectionProbability: lowest }, files, ofPacks.list())
+  return ofChunks.noteIn(
+    await conclude(inspection, { full, quick: false, detectionProbability: lowest }, files, ofPacks.list()),
+  )
 }

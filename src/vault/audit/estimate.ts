@@ -1,4 +1,3 @@
-import type { FileHead } from '../../catalog/records.js'
 import { PACK_VERSION } from '../../catalog/records.js'
 import { throwIfAborted } from '../../common/errors.js'
 import { isRemote } from '../../stores/store.js'
@@ -6,6 +5,7 @@ import { objectBytes } from '../../stores/vault-objects.js'
 import type { Connected } from '../columns/store-list.js'
 import { type Column, sound, survey } from '../columns/survey.js'
 import type { Geometry } from '../format/geometry.js'
+import type { Selected } from '../records/selection.js'
 import { SAMPLE_ROWS } from './sample.js'
 
 /** From either of these for one store, an audit costs several times what a quick one does. */
@@ -20,7 +20,7 @@ export interface ReadEstimate {
   readonly requests: number
 }
 
-type Sized = Pick<FileHead, 'size' | 'version'>
+type Sized = Pick<Selected, 'size' | 'version' | 'chunks'>
 
 interface Plan {
   readonly rounds: number
@@ -51,11 +51,19 @@ export async function announceCost(
 ): Promise<void> {
   const { geometry } = context
   let [bytes, requests] = [0, 0]
-  for await (const { size, version } of files) {
+  let chunkBytes = 0
+  for await (const { size, version, chunks } of files) {
+    chunkBytes += chunks ? size : 0
+    if (chunks) continue
     const cost = costOf(geometry, size, full || version === PACK_VERSION)
     const times = rounds * Math.max(1, Math.min(version, geometry.keep))
     bytes += times * cost.bytes
     requests += times * cost.requests
+  }
+  if (chunkBytes > 0) {
+    const cost = costOf(geometry, chunkBytes, full)
+    bytes += rounds * cost.bytes
+    requests += rounds * cost.requests
   }
   if (bytes < GREAT_DEAL.bytes && requests < GREAT_DEAL.requests) return
   const remote = sound((await survey(context, 'patient', signal)).columns).filter(isRemote)

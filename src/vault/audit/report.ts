@@ -20,6 +20,8 @@ export interface AuditOptions extends CallOptions {
 
 /** One retained version of one file. */
 export interface FileAudit {
+  /** Set for a path in a snapshot that has lost bytes. All snapshots together are one entry, "(snapshots)". */
+  readonly snapshot?: string
   readonly name: string
   readonly version: number
   readonly ok: boolean

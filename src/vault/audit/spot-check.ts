@@ -43,6 +43,8 @@ export interface Subject {
   sampledRows: number
   /** Whether a round's responses formed a codeword although some were wrong. */
   collusion: boolean
+  /** For a pack of chunks: its share of the present round's sample. */
+  share?: readonly number[]
   /** For a pack: the rows that hold the files in question, all of which are checked, and those found damaged. */
   readonly pack?: { readonly rows: readonly number[]; readonly damaged: DamagedRows }
 }
@@ -153,7 +155,8 @@ async function checkRounds(inspection: Inspection, rounds: readonly Round[]): Pr
 /** A fresh sample of a subject's rows, for live tokens. */
 function probesOf({ geometry }: Records, subject: Subject): Probe[] {
   const { extents, manifest, pages, pack } = subject
-  const ranks = pack?.rows ?? drawRanks(sumOf(extents, 'rows'))
+  const ranks = pack?.rows ?? subject.share ?? drawRanks(sumOf(extents, 'rows'))
+  if (subject.share?.length === 0) return []
   subject.sampledRows += ranks.length
   const rows = rowsAt(piecesOf(geometry, extents), ranks)
   const records = [...(manifest ? [manifest] : []), ...pickSome(pages, PAGES_PER_ROUND)]

@@ -1,4 +1,5 @@
-import { isPack } from '../../catalog/records.js'
+import { isHidden } from '../../catalog/names.js'
+import { isChunkPack } from '../../catalog/shelved.js'
 import type { CallOptions } from '../../common/async.js'
 import { at } from '../../common/check.js'
 import { Faults, fault, type StoreReport } from '../../stores/faults.js'
@@ -27,6 +28,9 @@ export interface VaultStatus {
   readonly files: number
   /** The sum of the newest versions' sizes. */
   readonly size: number
+  readonly snapshots: number
+  /** What the snapshots take together, compressed and before parity. */
+  readonly snapshotBytes: number
   /** Files that a store missed a write of, in which some call has seen damage, or whose manifest is on too few stores. */
   readonly filesToRepair: number
   readonly filesNeverAudited: number
@@ -62,6 +66,7 @@ export async function status(context: Connected, options: CallOptions = {}): Pro
     if (file.auditedAt === 0 || file.auditedAt > now + CLOCK_SLACK_MS) totals.filesNeverAudited++
     else oldestAudit = Math.min(oldestAudit, file.auditedAt)
   }
+  let snapshotBytes = 0
   const packs = new Map<string, Standing>()
   for await (const file of context.catalog.states()) {
     const unpublished = file.revisions.some(({ published }) => !published)
@@ -76,7 +81,8 @@ export async function status(context: Connected, options: CallOptions = {}): Pro
     ]
     faults.add(...known.filter(({ column }) => !at(columns, column).fault))
     const standing = { needsRepair: known.length > 0 || unpublished, auditedAt: file.auditedAt }
-    if (isPack(file)) packs.set(file.id, standing)
+    if (isChunkPack(file)) snapshotBytes += file.size
+    if (isHidden(file.name)) packs.set(file.id, standing)
     else count(standing, file.size)
   }
   for await (const heads of packs.size > 0 ? context.catalog.heads('') : []) {
@@ -90,10 +96,21 @@ export async function status(context: Connected, options: CallOptions = {}): Pro
     const times = { lastAuditAt: timeOf(record?.auditedAt), lastFailureAt: timeOf(record?.failedAt) }
     return { ...report, audits: record?.audits ?? 0, failedAudits: record?.failures ?? 0, ...times }
   })
+  const snapshots = (await context.catalog.shelved.snapshotIds()).length
   const { parityColumns: parity, keep } = context.geometry
   const ok =
     faults.list().length === 0 &&
     totals.filesToRepair === 0 &&
     ![...packs.values()].some(({ needsRepair }) => needsRepair)
-  return { ok, format: context.catalog.format, parity, keep, stores, ...totals, oldestAuditAt: timeOf(oldestAudit) }
+  return {
+    ok,
+    format: context.catalog.format,
+    parity,
+    keep,
+    stores,
+    ...totals,
+    snapshots,
+    snapshotBytes,
+    oldestAuditAt: timeOf(oldestAudit),
+  }
 }

@@ -1,5 +1,6 @@
 import type { FileState } from '../../catalog/records.js'
 import { isPack } from '../../catalog/records.js'
+import { isChunkPack } from '../../catalog/shelved.js'
 import { at } from '../../common/check.js'
 import { Faults, fault, isDamaged, type StoreReport } from '../../stores/faults.js'
 import type { Revision } from '../format/manifest.js'
@@ -8,6 +9,7 @@ import type { Lease } from '../records/lease.js'
 import { membersOf } from '../records/pack-records.js'
 import { revisionOf } from '../records/revisions.js'
 import type { Selection } from '../records/selection.js'
+import { ChunkPacksOutcome } from './chunk-packs.js'
 import type { Inspection } from './inspection.js'
 import { byNameAndVersion, DamagedRows, outcomesIn } from './pack-damage.js'
 import type { FileAudit } from './report.js'
@@ -87,11 +89,13 @@ export class Suspects {
   async list(detectionProbability: number): Promise<FileAudit[]> {
     const { context } = this.#inspection
     const files: FileAudit[] = []
+    const ofChunks = new ChunkPacksOutcome()
     let packed = 0
     for (const [id, versions] of this.#byFile) {
       for (const { name, version, faults, collusion, rows } of versions.values()) {
         const found = { name, version, ok: false, faults: faults.list(), lost: [] }
-        if (!isPack(found)) files.push({ ...found, detectionProbability, collusion })
+        if (isChunkPack(found)) ofChunks.add(id, found)
+        else if (!isPack(found)) files.push({ ...found, detectionProbability, collusion })
         const [record] =
           isPack(found) && packed < MAX_PACKED_FILES ? ((await context.catalog.file(id))?.revisions ?? []) : []
         if (!record) continue
@@ -101,6 +105,7 @@ export class Suspects {
         }
       }
     }
+    files.push(...ofChunks.list().map((outcome) => ({ ...outcome, detectionProbability, collusion: false })))
     return files.sort(byNameAndVersion)
   }
 

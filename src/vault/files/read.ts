@@ -24,6 +24,8 @@ export interface ReadOptions extends CallOptions {
   readonly length?: number
   /** One of the retained versions. By default, the newest. */
   readonly version?: number
+  /** Reads the file that has this path in a snapshot: an id, a unique beginning of one, or `latest`. */
+  readonly snapshot?: string
   /** Called once for each store that the read had to work around. */
   readonly onFault?: (fault: StoreReport) => void
 }
@@ -129,17 +131,24 @@ export async function get(context: Connected, name: string, options: ReadOptions
   return unbatched(context, 'read', options.signal, () => getOwnRows(context, wanted, options))
 }
 
-async function getOwnRows(context: Connected, wanted: Wanted, options: ReadOptions): Promise<Uint8Array> {
+function getOwnRows(context: Connected, wanted: Wanted, options: ReadOptions): Promise<Uint8Array> {
+  return joinChunks((onStart) => readOwnRows(context, wanted, options, onStart))
+}
+
+/** All that a read gives, in one buffer. The read must say how many bytes are coming before it gives any. */
+export async function joinChunks(
+  read: (onStart: (file: unknown, bytes: number) => void) => AsyncIterable<Uint8Array>,
+): Promise<Uint8Array> {
   let result = new Uint8Array()
   let filled = 0
-  const allocate = (_: Version, bytes: number): void => {
+  const allocate = (_: unknown, bytes: number): void => {
     if (bytes > MAX_GET_BYTES) {
       const message = `get returns at most ${MAX_GET_BYTES} bytes, and this is ${bytes}. Use stream, or read a range.`
       throw new TallystickError('LIMIT_EXCEEDED', message)
     }
     result = new Uint8Array(bytes)
   }
-  for await (const chunk of slicesOf(readOwnRows(context, wanted, options, allocate))) {
+  for await (const chunk of slicesOf(read(allocate))) {
     result.set(chunk, filled)
     filled += chunk.length
   }

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import type { Commit } from '../../catalog/history.js'
+import { isHidden } from '../../catalog/names.js'
 import type { RevisionKey } from '../../catalog/records.js'
-import { isPack } from '../../catalog/records.js'
 import type { TokenRecord } from '../../catalog/tokens.js'
 import { mapAhead } from '../../common/async.js'
 import { type Format, Writer } from '../../common/codec.js'
@@ -29,7 +29,7 @@ const SMALL_BYTES = 256 << 10
 
 /** Audits sum packs and small files together, under live tokens. Only the rest have an answer each. */
 export function usesOwnTokens(revision: Revision): boolean {
-  return !isPack(revision) && sumOf(revision.layout, 'bytes') >= SMALL_BYTES
+  return !isHidden(revision.name ?? '') && sumOf(revision.layout, 'bytes') >= SMALL_BYTES
 }
 
 /** Whether a version is worth new tokens when its fingerprints are at hand: half of its rounds are gone. */

@@ -1,10 +1,13 @@
+import { isHidden } from '../../catalog/names.js'
 import { halfRecovered } from '../../catalog/packs.js'
 import type { FileState } from '../../catalog/records.js'
-import { isPack } from '../../catalog/records.js'
+import { CHUNK_PACKS } from '../../catalog/shelved.js'
 import type { Unaccounted } from '../../catalog/unexplained.js'
 import type { CallOptions } from '../../common/async.js'
+import { invalid } from '../../common/check.js'
 import { codeOf, messageOf, throwIfAborted } from '../../common/errors.js'
 import { Faults, type StoreReport } from '../../stores/faults.js'
+import { SNAPSHOTS_NAME } from '../audit/chunk-packs.js'
 import type { Connected } from '../columns/store-list.js'
 import { sound, survey } from '../columns/survey.js'
 import { compactFile, needsCompaction, OBSTACLES } from '../files/compact.js'
@@ -21,6 +24,8 @@ import { accountForObjects, countUnexplained, type UnexplainedData } from './une
 export interface GcOptions extends CallOptions {
   /** Gives up the segments that `recover` found and no manifest names, which are otherwise kept. */
   readonly dropUnexplained?: boolean
+  /** The share of the snapshots' packs that may stay unused, to spare traffic: from 0 to 1. Default 0.05. */
+  readonly maxUnused?: number
 }
 
 export interface GcReport {
@@ -33,7 +38,7 @@ export interface GcReport {
   readonly bytesFreed: number
   /** Files whose rows were rewritten, or moved into a pack. */
   readonly filesCompacted: number
-  /** Packs that were rewritten without their removed bytes, or merged. */
+  /** Packs that were rewritten without their removed bytes, or merged, and the snapshots' packs that went. */
   readonly packsRewritten: number
   /** Files that keep dead bytes or fragments for now. */
   readonly skipped: readonly { readonly name: string; readonly reason: string }[]
@@ -41,6 +46,17 @@ export interface GcReport {
   readonly unexplained: UnexplainedData
 }
 
+/** What freeing the snapshots' chunks came to. */
+export interface Pruned {
+  /** The packs that went. */
+  readonly packs: number
+  readonly problem?: string
+  /** Why they were left alone on purpose. */
+  readonly postponed?: string
+}
+
+const MAY_BE_NEEDED =
+  'A snapshot whose record is lost may need their chunks, so those stay while any segment is unexplained.'
 const MAY_BE_SHARED =
   'A version whose manifests are lost may share its rows, so they stay while any segment is unexplained.'
 
@@ -62,8 +78,14 @@ async function unaccountedFor(scan: Scan, drop: boolean): Promise<Unaccounted> {
 }
 
 /** Frees what no retained version needs, and compacts files. It is the only operation that removes anything. */
-export async function gc(context: Connected, options: GcOptions = {}): Promise<GcReport> {
-  const { signal, onProgress } = options
+export async function gc(
+  context: Connected,
+  options: GcOptions = {},
+  pruneSnapshots?: (maxUnused: number) => Promise<Pruned>,
+): Promise<GcReport> {
+  const { signal, onProgress, maxUnused = 0.05 } = options
+  if (typeof maxUnused !== 'number' || !(maxUnused >= 0 && maxUnused <= 1))
+    throw invalid('maxUnused', 'a number from 0 to 1', maxUnused)
   await context.catalog.driver.checkIntegrity()
   const { columns } = await survey(context, 'patient', signal)
   const scan = { context, columns, signal }
@@ -82,8 +104,17 @@ export async function gc(context: Connected, options: GcOptions = {}): Promise<G
   const removals = await filesWhere(context, isUntoldRemoval)
   if (removals.length > 0) await repairFiles(context, { files: removals }, { signal })
 
-  const { packsRewritten, filesPacked, skipped } = await repack(scan, unexplained.segments === 0)
-  const files = await filesWhere(context, (file) => file.name !== undefined && !isPack(file))
+  const hasChunks = !(await context.catalog.list(CHUNK_PACKS).next()).done
+  const pruned = hasChunks
+    ? unexplained.segments > 0
+      ? { packs: 0, postponed: MAY_BE_NEEDED }
+      : await pruneSnapshots?.(maxUnused)
+    : undefined
+  const { filesPacked, skipped, ...repacked } = await repack(scan, unexplained.segments === 0)
+  const packsRewritten = repacked.packsRewritten + (pruned?.packs ?? 0)
+  const reason = pruned?.problem ?? pruned?.postponed
+  if (reason !== undefined) skipped.push({ name: SNAPSHOTS_NAME, reason })
+  const files = await filesWhere(context, (file) => file.name !== undefined && !isHidden(file.name))
   let filesCompacted = filesPacked
   for (const [index, { id }] of files.entries()) {
     throwIfAborted(signal)
@@ -103,6 +134,8 @@ export async function gc(context: Connected, options: GcOptions = {}): Promise<G
   if (wasPending || filesCompacted + packsRewritten + skipped.length > 0) await sweepStores(scan, swept, spared)
 
   const stores = new Faults().add(...columns.map(({ fault }) => fault)).over(columns)
-  const ok = skipped.every(({ reason }) => reason === MAY_BE_SHARED) && stores.every(({ status }) => status === 'ok')
+  const ok =
+    skipped.every(({ reason }) => reason === MAY_BE_SHARED || reason === pruned?.postponed) &&
+    stores.every(({ status }) => status === 'ok')
   return { ok, stores, ...swept, filesCompacted, packsRewritten, skipped, unexplained }
 }

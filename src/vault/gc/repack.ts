@@ -2,7 +2,7 @@
 import type { EntryRecord, Named, PackEntry, Removal, RemovalRecord } from '../../catalog/entries.js'
 import { isHidden } from '../../catalog/names.js'
 import type { Contended, PackRecord } from '../../catalog/packs.js'
-import { type FileState, isPack } from '../../catalog/records.js'
+import type { FileState } from '../../catalog/records.js'
 import { collect, mapAhead } from '../../common/async.js'
 import { at } from '../../common/check.js'
 import { codeOf, messageOf, throwIfAborted } from '../../common/errors.js'
@@ -67,7 +67,7 @@ function isSmall(geometry: Geometry, { size, total, contentsBytes }: PackRecord)
 /** A file that has ever been public keeps its manifests, in which auditors look for its notices. */
 function isPackable(context: Records, file: FileState): boolean {
   const { geometry } = context
-  if (file.name === undefined || isPack(file) || file.size >= packedBelow(geometry)) return false
+  if (file.name === undefined || isHidden(file.name) || file.size >= packedBelow(geometry)) return false
   if (file.revisions.length === 0 || file.revisions.some(({ manifest }) => noticeIn(manifest).length > 0)) return false
   const sizes = file.revisions.map((record) => sizeOf(revisionOf(context, record)))
   const fits = Math.max(...sharesOfVersions(geometry, file.name, sizes)) <= SMALL_SHARE

@@ -12,6 +12,10 @@ export interface FileInfo {
   readonly mode?: number
   /** The modification time in milliseconds since 1970, if it is known. */
   readonly modifiedMs?: number
+  /** Set in a snapshot for a symbolic link, and for a pipe, a socket or a device. */
+  readonly type?: 'link' | 'special'
+  /** Where a link leads. */
+  readonly target?: string
 }
 
 export function fileInfo(name: string, size: number, { version, stamp }: { version: number; stamp: number }): FileInfo {

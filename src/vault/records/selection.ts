@@ -1,4 +1,6 @@
 import { type FileHead, PACK_VERSION } from '../../catalog/records.js'
+import { CHUNK_PACKS } from '../../catalog/shelved.js'
+import { collect } from '../../common/async.js'
 import { invalid } from '../../common/check.js'
 import { folderPrefix, notFound } from '../../common/file-names.js'
 import type { Records } from './revisions.js'
@@ -8,6 +10,8 @@ import { exists, hasOwnRows, stateOf } from './versions.js'
 export interface Selected extends Pick<FileHead, 'id' | 'size' | 'version'> {
   /** For a pack, how many of the versions in it are selected. */
   readonly count?: number
+  /** Set for a pack of snapshots' chunks. */
+  readonly chunks?: boolean
 }
 
 export interface Selection {
@@ -23,6 +27,15 @@ function matcher(names: ReadonlySet<string>, folders: ReadonlySet<string>): (nam
     }
     return names.has(name)
   }
+}
+
+export async function chunkPacks({ catalog }: Records): Promise<Selected[]> {
+  return (await collect(catalog.list(CHUNK_PACKS))).map(({ id, size, version }) => ({
+    id,
+    size,
+    version,
+    chunks: true,
+  }))
 }
 
 /** What holds the files that `names` stand for: each is a file's name or else a folder's. Without names, every file. */
@@ -53,5 +66,8 @@ export async function selectFiles(context: Records, names?: readonly string[]): 
   const packs = (await catalog.packs.all())
     .filter(({ id, hasEntries }) => (names ? counts.has(id) : hasEntries))
     .map(({ id, size, live }) => ({ id, size, version: PACK_VERSION, count: Math.min(live, counts.get(id) ?? live) }))
-  return { files: [...own.values(), ...packs], includes: names && matcher(files, folders) }
+  return {
+    files: [...own.values(), ...packs, ...(names ? [] : await chunkPacks(context))],
+    includes: names && matcher(files, folders),
+  }
 }

@@ -28,6 +28,9 @@ export interface RecoverReport {
   /** In column order. */
   readonly stores: readonly StoreReport[]
   readonly files: number
+  readonly snapshots: number
+  /** The ids of those that need chunks which these stores do not have. The rest of each can be restored. */
+  readonly incompleteSnapshots: readonly string[]
   /** Files that were changed through two copies of the catalog. The change that lost is kept under these names. */
   readonly conflicts: readonly string[]
   /** Versions that the stores list but cannot restore. An older version stands in, if `name` is known. */
@@ -210,5 +213,5 @@ export async function rebuildCatalog(context: Connected, { signal, onProgress }:
   const unexplained = countUnexplained(await accountForObjects({ context, columns, signal }, columns))
   const stores = faults.add(...columns.map(({ fault }) => fault)).over(columns)
   const ok = faults.list().length + unreadable.length + unexplained.segments === 0
-  return { ok, stores, files, conflicts, unreadable, unexplained }
+  return { ok, stores, files, snapshots: 0, incompleteSnapshots: [], conflicts, unreadable, unexplained }
 }

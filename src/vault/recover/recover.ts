@@ -14,6 +14,7 @@ import { claimsOf, seat } from '../columns/seating.js'
 import { type Connected, StoreList } from '../columns/store-list.js'
 import { probeAll } from '../columns/survey.js'
 import { checkCatalogUrl, makeVaultFolder } from '../folder/create.js'
+import type { Context } from '../folder/open.js'
 import { openCatalog, resolveFolder } from '../folder/open.js'
 import { geometryOf } from '../format/geometry.js'
 import { Keys } from '../format/keys.js'
@@ -120,8 +121,12 @@ async function usableCatalog(folder: string, settings: Settings): Promise<Catalo
   return openCatalog(folder, settings, true)
 }
 
-/** Rebuilds a vault's folder from its key and stores. What is left of the folder and its catalog is kept and merged. */
-export async function recover(path: string, options: RecoverOptions): Promise<RecoverReport> {
+/** Rebuilds a vault's folder from its key and stores. What is left of the folder and its catalog is kept and merged. `complete` gets the vault once it is whole. */
+export async function recover(
+  path: string,
+  options: RecoverOptions,
+  complete: (context: Context, report: RecoverReport) => Promise<RecoverReport>,
+): Promise<RecoverReport> {
   const folder = resolveFolder(path)
   if (typeof options?.keyFile !== 'string') throw invalid('keyFile', 'the path of a key file', options?.keyFile)
   if (!options.stores?.length) throw invalid('stores', 'a list of at least one store', options.stores)
@@ -152,7 +157,7 @@ export async function recover(path: string, options: RecoverOptions): Promise<Re
     await catalog.markReady()
     await installKey(folder, key)
     await context.stores.save()
-    return report
+    return await complete({ ...context, folder }, report)
   } finally {
     await places.close()
     await catalog?.close()

@@ -1,12 +1,14 @@
 import type { Observation } from '../../catalog/health.js'
 import type { FileState } from '../../catalog/records.js'
 import { isPack } from '../../catalog/records.js'
+import { isChunkPack } from '../../catalog/shelved.js'
 import { type CallOptions, collect, ignore, mapAhead } from '../../common/async.js'
 import { at } from '../../common/check.js'
 import { codeOf } from '../../common/errors.js'
 import { sumOf } from '../../common/numbers.js'
 import type { ByteRange } from '../../common/ranges.js'
 import { Faults, type StoreReport } from '../../stores/faults.js'
+import { ChunkPacksOutcome } from '../audit/chunk-packs.js'
 import { Inspection } from '../audit/inspection.js'
 import { byNameAndVersion, outcomesIn } from '../audit/pack-damage.js'
 import { type Scrubbed, scrubFile } from '../audit/scrub.js'
@@ -28,6 +30,8 @@ export interface RepairOptions extends CallOptions {
 
 /** One version that had something wrong. */
 export interface FileRepair {
+  /** As in an audit's report. */
+  readonly snapshot?: string
   readonly name: string
   readonly version: number
   /** Whether it is now whole on every store. */
@@ -116,6 +120,7 @@ export async function repairFiles(
     options.onProgress?.({ done, total, unit: 'bytes' })
   }
   const files: FileRepair[] = []
+  const ofChunks = new ChunkPacksOutcome()
   await inspection.inBatches(selected, async (states, confirm) => {
     const results: Scrubbed[][] = await collect(
       mapAhead(states, 4, (file) => scrubFile(inspection, file, true, advance)),
@@ -130,6 +135,10 @@ export async function repairFiles(
       found.add(...verdict.found.list())
       left.add(...faults)
       if (revision.name === undefined || verdict.found.list().length + lost.length === 0) continue
+      if (isChunkPack(revision)) {
+        ofChunks.add(revision.file, { faults, lost })
+        continue
+      }
       if (isPack(revision)) {
         const { entries } = await membersOf(context, revision, includes)
         const before = outcomesIn(context.geometry, entries, { faults: verdict.found.list(), lost }, damagedRows)
@@ -149,11 +158,12 @@ export async function repairFiles(
   })
 
   left.add(...faultsOf(inspection.columns))
-  return {
+  files.push(...ofChunks.list())
+  return ofChunks.noteIn({
     ok: left.list().length === 0 && files.every(({ ok }) => ok),
     stores: left.over(inspection.columns),
     repaired: found.list().filter(({ column }) => !left.get(column)),
     files: files.sort(byNameAndVersion),
     ...inspection.traffic,
-  }
+  })
 }

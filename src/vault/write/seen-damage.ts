@@ -12,7 +12,7 @@ const EXCUSES = new Set(['CONFLICT', 'CATALOG_STALE', 'CATALOG_UNAVAILABLE'])
  * Records the damage that a read has worked around, so that `status` and audits show it until it is healed. Objects may
  * also be missing because gc has rightly taken them, after the lease lapsed or because the catalog is an old copy.
  */
-export async function recordSeenDamage(fetcher: Fetcher, lease: Lease, file: string): Promise<void> {
+export async function recordSeenDamage(fetcher: Fetcher, lease: Pick<Lease, 'confirm'>, file: string): Promise<void> {
   const seen = fetcher.takeDamage()
   if (seen.length === 0) return
   const { context } = fetcher
@@ -27,7 +27,12 @@ export async function recordSeenDamage(fetcher: Fetcher, lease: Lease, file: str
 }
 
 /** Before a read's failure is reported: throws another error if our own trouble explains the loss, else records it. */
-export async function confirmFailure(fetcher: Fetcher, lease: Lease, file: string, error: unknown): Promise<void> {
+export async function confirmFailure(
+  fetcher: Fetcher,
+  lease: Pick<Lease, 'confirm'>,
+  file: string,
+  error: unknown,
+): Promise<void> {
   if (codeOf(error) === 'DATA_LOST') {
     const { context, columns, signal } = fetcher
     const answering = columns.filter(({ column }) => fetcher.faults.get(column)?.status !== 'unreachable')

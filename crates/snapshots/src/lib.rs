@@ -1,0 +1,18 @@
+//! Snapshots of folders, as chunks in packs. This crate knows nothing of stores: its `Host` keeps the packs.
+
+pub mod backup;
+pub mod browse;
+mod chunker;
+mod codec;
+mod disk;
+mod error;
+pub mod index;
+pub mod node;
+mod packer;
+mod patterns;
+pub mod prune;
+pub mod repository;
+pub mod restore;
+pub mod table;
+
+pub use error::{Error, Problem, Result};

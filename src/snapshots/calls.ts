@@ -1,0 +1,62 @@
+// What `Vault` calls. Each call gets a shelf of its own.
+import { lostChunks, SNAPSHOTS_NAME } from '../vault/audit/chunk-packs.js'
+import type { AuditReport } from '../vault/audit/report.js'
+import type { Context } from '../vault/folder/open.js'
+import type { RecoverReport } from '../vault/recover/rebuild.js'
+import type { RepairReport } from '../vault/repair/repair.js'
+import type { FetchOptions } from '../vault/rows/fetch.js'
+import { Shelf, withShelf } from '../vault/shelf/shelf.js'
+import { harmedPaths } from './losses.js'
+
+export { withShelf } from '../vault/shelf/shelf.js'
+export { backup } from './backup.js'
+export { diff, listSnapshot, readIn, statIn } from './browse.js'
+export { forget } from './forget.js'
+export { prune } from './prune.js'
+export { infoOf, requireSnapshots } from './record.js'
+export { restore } from './restore.js'
+
+/** The paths of each snapshot that a report names. */
+const MAX_NAMED = 100
+
+/** `withShelf` for a generator. */
+export async function* fromShelf<T>(
+  context: Context,
+  options: FetchOptions,
+  make: (shelf: Shelf) => AsyncGenerator<T>,
+): AsyncGenerator<T> {
+  const shelf = new Shelf(context, options)
+  try {
+    yield* make(shelf)
+  } finally {
+    await shelf.close()
+  }
+}
+
+/** Adds to a report the paths that lost bytes of the snapshots' packs have harmed. */
+export async function withHarmedPaths<Report extends AuditReport | RepairReport>(
+  context: Context,
+  report: Report,
+  signal?: AbortSignal,
+): Promise<Report> {
+  const lost = lostChunks.get(report)
+  const whole = report.files.find(({ name, version }) => name === SNAPSHOTS_NAME && version === 0)
+  if (!lost || !whole) return report
+  const harmed = await withShelf(context, { signal }, (shelf) => harmedPaths(shelf, lost, MAX_NAMED))
+  return {
+    ...report,
+    files: [...report.files, ...harmed.map(({ snapshot, path, lost }) => ({ ...whole, snapshot, name: path, lost }))],
+  }
+}
+
+/** Indexes the packs of a vault that has just been recovered, and reports the snapshots whose chunks are not all there. */
+export async function withSnapshotsChecked(
+  context: Context,
+  report: RecoverReport,
+  signal?: AbortSignal,
+): Promise<RecoverReport> {
+  const harmed = await withShelf(context, { signal }, (shelf) => harmedPaths(shelf, new Map(), 1))
+  const incompleteSnapshots = [...new Set(harmed.map(({ snapshot }) => snapshot))]
+  const snapshots = (await context.catalog.shelved.snapshotIds()).length
+  return { ...report, ok: report.ok && incompleteSnapshots.length === 0, snapshots, incompleteSnapshots }
+}

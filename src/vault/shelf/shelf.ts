@@ -1,0 +1,264 @@
+import { randomBytes } from 'node:crypto'
+import { resolve } from 'node:path'
+import { stalled } from '../../catalog/commits.js'
+import type { FileState } from '../../catalog/records.js'
+import { CHUNK_PACKS, type Pruning, SNAPSHOT_WORK, SNAPSHOTS } from '../../catalog/shelved.js'
+import { collect } from '../../common/async.js'
+import { at } from '../../common/check.js'
+import type { Format } from '../../common/codec.js'
+import { seal, unseal } from '../../common/crypto.js'
+import { codeOf, TallystickError } from '../../common/errors.js'
+import { chunksOf } from '../../common/source.js'
+import type { StoreReport } from '../../stores/faults.js'
+import { describeFaults } from '../../stores/faults.js'
+import { isUrl } from '../../stores/store.js'
+import { ID_BYTES } from '../../stores/vault-objects.js'
+import { faultsOf, type Survey, survey } from '../columns/survey.js'
+import type { Context } from '../folder/open.js'
+import { packCapacity } from '../format/pack.js'
+import { inBatch } from '../packs/batches.js'
+import { readRun } from '../packs/ranges.js'
+import { packRevision, readPacked } from '../packs/reads.js'
+import { inTurn } from '../packs/turns.js'
+import { fileInfo } from '../records/file-info.js'
+import { Lease } from '../records/lease.js'
+import { Fetcher, type FetchOptions } from '../rows/fetch.js'
+import { Fingerprints } from '../rows/fingerprints.js'
+import { RowReader } from '../rows/row-reader.js'
+import { withChange, writeResult } from '../write/change.js'
+import { confirmFailure, recordSeenDamage } from '../write/seen-damage.js'
+
+const CACHED: Format = { magic: 'TSca', version: 1, label: 'cached copy' }
+
+export interface ShelvedPack {
+  readonly id: string
+  readonly size: number
+  readonly stamp: number
+  /** False if it may have lost rows, or if `recover` might not find it. */
+  readonly sound: boolean
+}
+
+/** A catalog that is full or read-only costs only speed, or protection from gc. */
+function unlessUnavailable(error: unknown): void {
+  if (codeOf(error) !== 'CATALOG_UNAVAILABLE') throw error
+}
+
+/** All that snapshots see of a vault, for the length of one call: packs of bytes, small records, and a cache. */
+export class Shelf {
+  readonly signal: AbortSignal | undefined
+  readonly #context: Context
+  readonly #onFault: FetchOptions['onFault']
+  readonly #told = new Set<number>()
+  readonly #states = new Map<string, FileState>()
+  readonly #lease: Lease
+  #survey: Promise<Survey> | undefined
+  #held = false
+
+  constructor(context: Context, { signal, onFault }: FetchOptions) {
+    this.#context = context
+    this.signal = signal
+    this.#onFault = onFault
+    this.#lease = new Lease(context)
+  }
+
+  /** The bytes that a pack should have at most. */
+  get packBytes(): number {
+    return packCapacity(this.#context.geometry)
+  }
+
+  secret(label: string): Uint8Array {
+    return this.#context.keys.derive(label)
+  }
+
+  /** The vault's folder, and those of its stores that are on this machine. */
+  async ownFolders(): Promise<string[]> {
+    const { folder, stores } = this.#context
+    const saved = (await stores.refresh()).stores
+    return [
+      folder,
+      ...saved.flatMap((location) => (location === null || isUrl(location) ? [] : resolve(folder, location))),
+    ]
+  }
+
+  async requireFormat(): Promise<void> {
+    if ((await this.#context.catalog.driver.refresh()) === 2) return
+    throw new TallystickError(
+      'UNSUPPORTED_VERSION',
+      'This vault has format 1, which holds no snapshots. Run "tallystick upgrade" first.',
+    )
+  }
+
+  /**
+   * Keeps gc from removing any pack until `close`. It must come before the packs are looked at. With an id, it also
+   * prepares for that snapshot's commit, which fails if this protection has lapsed.
+   */
+  async hold(snapshot?: string): Promise<void> {
+    const { catalog, keys } = this.#context
+    this.#held = true
+    // The lock comes first, so that it cannot outlast the announcement.
+    if (snapshot !== undefined) await this.#lease.lock(keys.fileId(SNAPSHOTS + snapshot), this.signal)
+    const announcing = catalog.leases.announce(this.#lease.id, SNAPSHOT_WORK)
+    await (snapshot === undefined ? announcing.catch(unlessUnavailable) : announcing)
+  }
+
+  async close(): Promise<void> {
+    if (!this.#held) this.#lease.drop()
+    await this.#lease.end()
+  }
+
+  async packs(): Promise<ShelvedPack[]> {
+    const { catalog, geometry } = this.#context
+    const states = await catalog.files((await collect(catalog.list(CHUNK_PACKS))).map(({ id }) => id))
+    return states.flatMap((state) => {
+      const { id, size, stamp, findings, revisions } = state
+      const [record] = revisions
+      if (!record) return []
+      this.#states.set(id, state)
+      const doubted = new Set([...findings.map(({ column }) => column), ...record.incomplete])
+      return { id, size, stamp, sound: record.published && doubted.size <= geometry.parityColumns }
+    })
+  }
+
+  /** Bytes of one of the `packs`. Damage that it meets is recorded. */
+  async read(pack: string, start: number, size: number): Promise<Uint8Array> {
+    const context = this.#context
+    this.#survey ??= survey(context, 'hurried', this.signal)
+    const { columns } = await this.#survey
+    const fetcher = new Fetcher(context, columns, { signal: this.signal, onFault: (fault) => this.#tell(fault) })
+    const lease = this.#held ? this.#lease : { confirm: async () => this.#confirmPresent(pack) }
+    const whole = { name: 'a pack of snapshots', start: 0, size: Infinity }
+    try {
+      const reader = new RowReader(new Fingerprints(fetcher))
+      const outputs = await readRun(reader, packRevision(context, this.#states.get(pack)), [{ start, size }], whole)
+      await recordSeenDamage(fetcher, lease, pack)
+      return at(outputs, 0)
+    } catch (error) {
+      await confirmFailure(fetcher, lease, pack, error)
+      throw error
+    } finally {
+      // Later reads then do not wait for the same store again.
+      for (const fault of fetcher.faults.list())
+        if (fault.status === 'unreachable') at(columns, fault.column).fault ??= fault
+    }
+  }
+
+  /** Stores a new pack, and gives its id and the stores that missed it. One that replaces others needs `everyStore`. */
+  write(bytes: Uint8Array, everyStore: boolean): Promise<{ id: string; faults: readonly StoreReport[] }> {
+    const context = this.#context
+    const name = CHUNK_PACKS + randomBytes(ID_BYTES).toString('hex')
+    const id = context.keys.fileId(name)
+    return withChange(context, { id, name: undefined }, { signal: this.signal }, async (change) => {
+      change.require(everyStore ? context.geometry.columns : context.geometry.dataColumns + 1)
+      const run = await change.rows.add(chunksOf(bytes))
+      const layout = [{ ...(await change.rows.finish()), ...run, slot: 0 }]
+      const revision = { ...change.nextVersion(), name, oldest: 1, public: false, nextSlot: run.rows, layout }
+      if (await change.commit({ revisions: [revision] })) return { id, faults: faultsOf(change.columns) }
+      const problem = `Too few stores took a pack's manifest: ${describeFaults(faultsOf(change.columns))}.`
+      throw new TallystickError('TOO_FEW_STORES', `${problem} Bring stores back and try again.`)
+    })
+  }
+
+  snapshotIds(): Promise<string[]> {
+    return this.#context.catalog.shelved.snapshotIds()
+  }
+
+  async readRecord(snapshot: string): Promise<Uint8Array> {
+    const wanted = { ...this.#named(snapshot), version: undefined, offset: 0, length: Number.MAX_SAFE_INTEGER }
+    const found = await readPacked(this.#context, { ...wanted, onFault: (fault) => this.#tell(fault) }, this.signal)
+    if (found) return found.bytes
+    throw this.#context.catalog.damaged("a snapshot's record is not in a pack")
+  }
+
+  /** The commit of the snapshot that `hold` was given. Gives the stores that missed it. */
+  async commit(snapshot: string, record: Uint8Array): Promise<readonly StoreReport[]> {
+    const batched = await inBatch(
+      this.#context,
+      { ...this.#named(snapshot), bytes: record, lease: this.#lease.id },
+      this.signal,
+    )
+    if (batched === 'needs lock') throw stalled()
+    return writeResult(fileInfo(`snapshot ${snapshot}`, record.length, batched), batched.faults, batched.published)
+      .faults
+  }
+
+  /** Removes a snapshot's record, unless it is gone already. Gives the stores that do not know yet. */
+  async forget(snapshot: string): Promise<readonly StoreReport[]> {
+    const [context, named, { signal }] = [this.#context, this.#named(snapshot), this]
+    try {
+      return await inTurn(context, named.name, signal, async () => {
+        const first = await inBatch(context, named, signal)
+        // The backup that made it may not have let go yet.
+        const batched =
+          first !== 'needs lock'
+            ? first
+            : await withChange(context, named, { signal }, ({ lease }) =>
+                inBatch(context, { ...named, lease: lease.id }, signal),
+              )
+        if (batched === 'needs lock') throw stalled()
+        return batched.faults
+      })
+    } catch (error) {
+      if (codeOf(error) === 'NOT_FOUND') return []
+      throw error
+    }
+  }
+
+  isBusy(): Promise<boolean> {
+    return this.#context.catalog.shelved.isBusy()
+  }
+
+  prune(pruning: Pruning): Promise<boolean> {
+    return this.#context.catalog.shelved.prune(pruning)
+  }
+
+  /** For each name, the bytes that `cache` was given, if they are still there and whole. */
+  async cached(names: readonly string[]): Promise<(Uint8Array | undefined)[]> {
+    const found = await this.#context.catalog.shelved.cached(names)
+    return names.map((name) => {
+      try {
+        const reader = unseal(this.#context.keys.records, CACHED, name, found.get(name) ?? new Uint8Array())
+        return reader.fixed(reader.remaining)
+      } catch {
+        return undefined
+      }
+    })
+  }
+
+  cache(owner: string, name: string, bytes: Uint8Array): Promise<void> {
+    const { catalog, keys } = this.#context
+    return catalog.shelved.cache(owner, name, seal(keys.records, CACHED, name, bytes)).catch(unlessUnavailable)
+  }
+
+  keepCached(owners: ReadonlySet<string>): Promise<void> {
+    return this.#context.catalog.shelved.keepCached(owners)
+  }
+
+  #named(snapshot: string): { id: string; name: string } {
+    return { id: this.#context.keys.fileId(SNAPSHOTS + snapshot), name: SNAPSHOTS + snapshot }
+  }
+
+  /** Without `hold`, a pack that seems lost may be one that another gc has rightly removed. */
+  async #confirmPresent(pack: string): Promise<void> {
+    if ((await this.#context.catalog.file(pack))?.name !== undefined) return
+    throw new TallystickError('CONFLICT', "Another gc has rewritten the snapshots' packs meanwhile. Try again.")
+  }
+
+  #tell(fault: StoreReport): void {
+    if (this.#told.has(fault.column)) return
+    this.#told.add(fault.column)
+    this.#onFault?.(fault)
+  }
+}
+
+export async function withShelf<T>(
+  context: Context,
+  options: FetchOptions,
+  work: (shelf: Shelf) => Promise<T>,
+): Promise<T> {
+  const shelf = new Shelf(context, options)
+  try {
+    return await work(shelf)
+  } finally {
+    await shelf.close()
+  }
+}
