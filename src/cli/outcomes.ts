@@ -45,7 +45,7 @@ export function warnOfCost(
   const what = command === 'audit' ? 'This audit' : 'Each pass over the files'
   session.warn(`${what} reads about ${formatSize(bytes)} in ${plural(requests, 'request')} from ${where}.`)
   session.note(
-    `One sample of the whole vault takes at most 3MiB and 1100 requests: ${session.command(command, '--quick')}`,
+    `One sample of the whole vault takes about 3MiB and 1000 requests: ${session.command(command, '--quick')}`,
   )
 }
 

@@ -4,7 +4,7 @@ import { expect, test } from 'vitest'
 import { closeContext, openContext } from '../../src/vault/folder/open.js'
 import { seeded } from '../support/random.js'
 import { scratch } from '../support/scratch.js'
-import { expectBytes, failsWith, memoryVault } from '../support/vault.js'
+import { expectBytes, failsWith, memoryVault, opened } from '../support/vault.js'
 import { recovered, refuseManifests, withCopy } from './helpers.js'
 
 const { bytes } = seeded('recover')
