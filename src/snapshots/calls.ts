@@ -7,6 +7,7 @@ import type { RepairReport } from '../vault/repair/repair.js'
 import type { FetchOptions } from '../vault/rows/fetch.js'
 import { Shelf, withShelf } from '../vault/shelf/shelf.js'
 import { harmedPaths } from './losses.js'
+import { retireLeftovers } from './prune.js'
 
 export { withShelf } from '../vault/shelf/shelf.js'
 export { backup } from './backup.js'
@@ -55,6 +56,9 @@ export async function withSnapshotsChecked(
   report: RecoverReport,
   signal?: AbortSignal,
 ): Promise<RecoverReport> {
+  // A snapshot whose record was not recovered might need any pack.
+  if (report.unreadable.length + report.unexplained.segments === 0)
+    await withShelf(context, { signal }, retireLeftovers)
   const harmed = await withShelf(context, { signal }, (shelf) => harmedPaths(shelf, new Map(), 1))
   const incompleteSnapshots = [...new Set(harmed.map(({ snapshot }) => snapshot))]
   const snapshots = (await context.catalog.shelved.snapshotIds()).length

@@ -4,8 +4,8 @@ import { at } from '../common/check.js'
 import { codeOf, messageOf } from '../common/errors.js'
 import { sumOf } from '../common/numbers.js'
 import type { Pruned } from '../vault/gc/gc.js'
-import type { Shelf } from '../vault/shelf/shelf.js'
-import { requireSnapshots } from './record.js'
+import type { Shelf, ShelvedPack } from '../vault/shelf/shelf.js'
+import { requireSnapshots, type Snapshot } from './record.js'
 import { type IndexedPack, isLoss, Repository } from './repository.js'
 
 /** Once there are this many packs of one kind that are under a quarter full, they are merged. */
@@ -49,11 +49,48 @@ function isObstacle(error: unknown): boolean {
   return isLoss(error) || ['STORE_FULL', 'CONFLICT', 'MALFORMED'].includes(codeOf(error) ?? '')
 }
 
-async function pruneWith(shelf: Shelf, repository: Repository, maxUnused: number): Promise<Pruned> {
-  // After the packs were listed, so that a snapshot which needs one of them is either here or stops the transaction.
-  const snapshots = await requireSnapshots(shelf)
-  const shares = await repository.run({}, (store) => store.mark(snapshots.map(({ top }) => top)))
-  const { packs, unindexed, added } = repository
+function idsOf(things: readonly { readonly id: string }[]): string[] {
+  return things.map(({ id }) => id)
+}
+
+/** For each indexed pack, the share of it that is needed. Of several copies of a chunk, only the preferred one counts. */
+function sharesIn(repository: Repository, snapshots: readonly Snapshot[]): Promise<number[]> {
+  return repository.run({}, (store) => store.mark(snapshots.map(({ top }) => top)))
+}
+
+/** The packs whose tables cannot be read, if every chunk that the snapshots need is in some other pack. */
+async function spareUnindexed(repository: Repository, snapshots: readonly Snapshot[]): Promise<ShelvedPack[]> {
+  if (repository.unindexed.length === 0) return []
+  const tops = snapshots.map(({ top }) => top)
+  return (await repository.run({}, (store) => store.harmed(tops, [], 1))).length === 0 ? repository.unindexed : []
+}
+
+/** Retires the `spare` packs, and gives their number, or `undefined` if another call has got in between. */
+async function retire(
+  shelf: Shelf,
+  { packs, added }: Repository,
+  snapshots: readonly Snapshot[],
+  needed: readonly ShelvedPack[],
+  spare: readonly ShelvedPack[],
+): Promise<number | undefined> {
+  // A needed pack that is not sound may have lost a chunk whose last good copy is in another such pack.
+  const mayNeedMore = needed.some(({ sound }) => !sound)
+  const indexed = new Set(idsOf(packs))
+  const going = idsOf(spare.filter(({ id, sound }) => !mayNeedMore || (sound && indexed.has(id))))
+  if (going.length === 0) return 0
+  const staying = [...idsOf(needed), ...added.ids]
+  return (await shelf.prune({ going, staying, snapshots: idsOf(snapshots) })) ? going.length : undefined
+}
+
+async function pruneWith(
+  shelf: Shelf,
+  repository: Repository,
+  snapshots: readonly Snapshot[],
+  maxUnused: number,
+): Promise<Pruned> {
+  const shares = await sharesIn(repository, snapshots)
+  const unindexed = await spareUnindexed(repository, snapshots)
+  const { packs } = repository
   const rewritten = new Set(packsToRewrite(packs, shares, maxUnused, shelf.packBytes))
   let problem: string | undefined
   try {
@@ -65,33 +102,66 @@ async function pruneWith(shelf: Shelf, repository: Repository, maxUnused: number
     if (stuck.length > 0)
       problem = 'Some of their packs have lost bytes that a snapshot needs, and were left as they are.'
   } catch (error) {
-    if (!isObstacle(error)) throw error
+    if (!isObstacle(error) || codeOf(error) === 'CONFLICT') throw error
     // Packs that are wholly unused can still go, which makes room on full stores.
     problem = messageOf(error)
     rewritten.clear()
   }
-  const goes = (number: number): boolean => shares[number] === 0 || rewritten.has(number)
-  const going = [...packs.filter((_, number) => goes(number)), ...(snapshots.length === 0 ? unindexed : [])].map(
-    ({ id }) => id,
-  )
-  const staying = [...packs.filter((_, number) => !goes(number)).map(({ id }) => id), ...added.ids]
-  const ids = snapshots.map(({ id }) => id)
-  if (going.length > 0 && !(await shelf.prune({ going, staying, snapshots: ids }))) return BUSY
-  await shelf.keepCached(new Set([...staying, ...ids]))
-  return { packs: going.length, problem }
+  const goes = (_: unknown, number: number): boolean => shares[number] === 0 || rewritten.has(number)
+  const needed = packs.filter((pack, number) => !goes(pack, number))
+  const retired = await retire(shelf, repository, snapshots, needed, [...packs.filter(goes), ...unindexed])
+  if (retired === undefined) return BUSY
+  await shelf.keepCached(new Set([...idsOf(needed), ...repository.added.ids, ...idsOf(snapshots)]))
+  return { packs: retired, problem }
+}
+
+/** Whether any of these snapshots or packs has gone. */
+async function hasAnyGone(shelf: Shelf, ids: readonly string[]): Promise<boolean> {
+  const present = new Set([...(await shelf.snapshotIds()), ...idsOf(await shelf.packs())])
+  return ids.some((id) => !present.has(id))
 }
 
 export async function prune(shelf: Shelf, maxUnused: number): Promise<Pruned> {
-  if ((await shelf.packs()).length === 0) return { packs: 0 }
+  const seen = idsOf(await shelf.packs())
+  if (seen.length === 0) return { packs: 0 }
   if (await shelf.isBusy()) return BUSY
+  shelf.doubtCatalog()
   try {
-    return await Repository.with(shelf, (repository) => pruneWith(shelf, repository, maxUnused))
+    // Before the packs are listed, so that the list has all that these need. A later snapshot stops the transaction.
+    const snapshots = await requireSnapshots(shelf)
+    for (const { id } of snapshots) seen.push(id)
+    return await Repository.with(shelf, (repository) => pruneWith(shelf, repository, snapshots, maxUnused))
   } catch (error) {
     if (!isObstacle(error)) throw error
-    if (codeOf(error) === 'CONFLICT') return BUSY
+    // What seems lost may be what another gc has rightly freed.
+    if (codeOf(error) === 'CONFLICT' || (await hasAnyGone(shelf, seen))) return BUSY
     return {
       packs: 0,
       problem: `Nothing of them was freed, since what one of them needs is not known. ${messageOf(error)}`,
     }
+  }
+}
+
+/**
+ * No manifest says that a pack of chunks was erased, so `recover` takes back one that an old catalog, an absent store or
+ * an interrupted gc has kept a part of. This retires those again, or honest stores would be blamed for lacking the rest.
+ */
+export async function retireLeftovers(shelf: Shelf): Promise<void> {
+  if ((await shelf.packs()).length === 0) return
+  try {
+    const snapshots = await requireSnapshots(shelf)
+    await Repository.with(shelf, async (repository) => {
+      const { packs, unindexed } = repository
+      if (unindexed.length === 0 && packs.every(({ whole }) => whole)) return
+      const shares = await sharesIn(repository, snapshots)
+      const needed = packs.filter((_, number) => shares[number] !== 0)
+      const leftovers = packs.filter(({ whole }, number) => !whole && shares[number] === 0)
+      await retire(shelf, repository, snapshots, needed, [
+        ...leftovers,
+        ...(await spareUnindexed(repository, snapshots)),
+      ])
+    })
+  } catch (error) {
+    if (!isObstacle(error)) throw error
   }
 }

@@ -1,5 +1,6 @@
 import type { PageRecord, RevisionRecord } from '../../catalog/records.js'
 import { isPack } from '../../catalog/records.js'
+import { isChunkPack } from '../../catalog/shelved.js'
 import { forEachAhead } from '../../common/async.js'
 import { codeOf, throwIfAborted } from '../../common/errors.js'
 import { faultFrom } from '../../stores/faults.js'
@@ -209,7 +210,9 @@ export async function load(recovery: Recovery, sighting: Sighting): Promise<Load
   const { revision, pages, extents, missingPages, pack } = records
   if (missingPages.length > 0) return { sighting, forGood: missingPages.includes(true) }
 
-  const doubtful = !record && holders.length < manifestQuorum(geometry)
+  // Nothing supersedes a pack of chunks, so the catalog's record of one may have outlived it, if the catalog is old.
+  const mayBeErased = !record || (isChunkPack(revision) && sources.every(({ proved }) => proved))
+  const doubtful = mayBeErased && holders.length < manifestQuorum(geometry)
   const asked = doubtful ? sources : sources.filter((source) => !holders.includes(source))
   const segments = new Set<string>()
   if (asked.length > 0) for (const { segment } of piecesOf(geometry, extents)) segments.add(segmentName(segment))

@@ -2,11 +2,20 @@ import type { NameState, PackEntry, RemovalRecord } from '../../catalog/entries.
 import type { Reindexing, Restoration } from '../../catalog/history.js'
 import { isHidden } from '../../catalog/names.js'
 import type { FileState, RevisionRecord } from '../../catalog/records.js'
+import { isChunkPack } from '../../catalog/shelved.js'
 import type { ManifestId } from '../../stores/vault-objects.js'
 import { manifestQuorum } from '../format/geometry.js'
 import { MAX_NAME_BYTES, sealManifest } from '../format/manifest.js'
 import { entryRecord, packId } from '../format/pack.js'
-import { type Loaded, load, type Recovery, type Sighting, type Unusable } from '../manifests/load.js'
+import {
+  type Loaded,
+  lacksQuorum,
+  load,
+  type Recovery,
+  readRecords,
+  type Sighting,
+  type Unusable,
+} from '../manifests/load.js'
 import { packRecords } from '../packs/pack-writer.js'
 import { packRevision } from '../packs/reads.js'
 import { type Records, sizeOf } from '../records/revisions.js'
@@ -79,8 +88,18 @@ function linesOf(sightings: readonly Sighting[]): Sighting[][] {
   return lines
 }
 
+/**
+ * Whether this is a pack of chunks that the catalog has retired and gc has not erased yet. A backup through another copy
+ * of the catalog may have reused it since, so it is taken back, and the next gc decides again.
+ */
+async function isRetiredChunkPack(recovery: Recovery, state: FileState, sighting: Sighting): Promise<boolean> {
+  if (state.name !== undefined || sighting.stamp !== state.stamp || state.revisions.length > 0) return false
+  const records = !lacksQuorum(recovery, sighting) && (await readRecords(recovery, sighting))
+  return typeof records !== 'boolean' && isChunkPack(records.revision)
+}
+
 /** The lines of a file's history, without what its catalog has already left behind. */
-async function openLines(context: Records, all: readonly Sighting[], named: NameState): Promise<Sighting[][]> {
+async function openLines(recovery: Recovery, all: readonly Sighting[], named: NameState): Promise<Sighting[][]> {
   const { id, own: state, entries, removal } = named
   const packed = [...entries, ...(removal ? [removal] : [])].map((row) => packedSighting(id, row))
   const expired = new Set<Sighting>(all.filter((sighting) => isPacked(sighting) && sighting.gone === 'retired'))
@@ -102,7 +121,8 @@ async function openLines(context: Records, all: readonly Sighting[], named: Name
   // conflict.
   for (const sighting of found) {
     if (state.revisions.some((record) => isSame(sighting, record))) continue
-    if (await context.catalog.history.knows(sighting)) expired.add(sighting)
+    const isKnown = await recovery.context.catalog.history.knows(sighting)
+    if (isKnown && !(await isRetiredChunkPack(recovery, state, sighting))) expired.add(sighting)
     if (!expired.has(sighting) || sighting.stamp <= state.stamp) sightings.push(sighting)
   }
   return withoutExpired([...sightings, ...packed, ...all.filter(isPacked)])
@@ -235,7 +255,7 @@ export async function recoverFile(
   exists: (name: string) => Promise<boolean>,
 ): Promise<RecoveredFile> {
   const { context } = recovery
-  const lines = await openLines(context, found, named)
+  const lines = await openLines(recovery, found, named)
   const unusable: Unusable[] = []
   const whole = await loadLine(recovery, lines[0] ?? [], true, unusable)
   // Part of a file is better than none.

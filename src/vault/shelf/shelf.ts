@@ -27,6 +27,7 @@ import { Fingerprints } from '../rows/fingerprints.js'
 import { RowReader } from '../rows/row-reader.js'
 import { withChange, writeResult } from '../write/change.js'
 import { confirmFailure, recordSeenDamage } from '../write/seen-damage.js'
+import { findErased } from './erased.js'
 
 const CACHED: Format = { magic: 'TSca', version: 1, label: 'cached copy' }
 
@@ -36,6 +37,8 @@ export interface ShelvedPack {
   readonly stamp: number
   /** False if it may have lost rows, or if `recover` might not find it. */
   readonly sound: boolean
+  /** Whether no store is known to lack or to have damaged any of it. */
+  readonly whole: boolean
 }
 
 /** A catalog that is full or read-only costs only speed, or protection from gc. */
@@ -53,6 +56,7 @@ export class Shelf {
   readonly #lease: Lease
   #survey: Promise<Survey> | undefined
   #held = false
+  #wary = false
 
   constructor(context: Context, { signal, onFault }: FetchOptions) {
     this.#context = context
@@ -95,10 +99,16 @@ export class Shelf {
   async hold(snapshot?: string): Promise<void> {
     const { catalog, keys } = this.#context
     this.#held = true
+    if (snapshot !== undefined) this.doubtCatalog()
     // The lock comes first, so that it cannot outlast the announcement.
     if (snapshot !== undefined) await this.#lease.lock(keys.fileId(SNAPSHOTS + snapshot), this.signal)
     const announcing = catalog.leases.announce(this.#lease.id, SNAPSHOT_WORK)
     await (snapshot === undefined ? announcing.catch(unlessUnavailable) : announcing)
+  }
+
+  /** For a caller that will rely on packs without reading them: `packs` then asks the stores whether they are there. */
+  doubtCatalog(): void {
+    this.#wary = true
   }
 
   async close(): Promise<void> {
@@ -109,21 +119,26 @@ export class Shelf {
   async packs(): Promise<ShelvedPack[]> {
     const { catalog, geometry } = this.#context
     const states = await catalog.files((await collect(catalog.list(CHUNK_PACKS))).map(({ id }) => id))
+    const records = this.#wary ? states.flatMap(({ revisions }) => revisions) : []
+    const erased =
+      records.length > 0
+        ? await findErased({ context: this.#context, columns: await this.#columns(), signal: this.signal }, records)
+        : new Set()
     return states.flatMap((state) => {
       const { id, size, stamp, findings, revisions } = state
       const [record] = revisions
       if (!record) return []
       this.#states.set(id, state)
       const doubted = new Set([...findings.map(({ column }) => column), ...record.incomplete])
-      return { id, size, stamp, sound: record.published && doubted.size <= geometry.parityColumns }
+      const sound = record.published && !erased.has(id) && doubted.size <= geometry.parityColumns
+      return { id, size, stamp, sound, whole: sound && doubted.size === 0 }
     })
   }
 
   /** Bytes of one of the `packs`. Damage that it meets is recorded. */
   async read(pack: string, start: number, size: number): Promise<Uint8Array> {
     const context = this.#context
-    this.#survey ??= survey(context, 'hurried', this.signal)
-    const { columns } = await this.#survey
+    const columns = await this.#columns()
     const fetcher = new Fetcher(context, columns, { signal: this.signal, onFault: (fault) => this.#tell(fault) })
     const lease = this.#held ? this.#lease : { confirm: async () => this.#confirmPresent(pack) }
     const whole = { name: 'a pack of snapshots', start: 0, size: Infinity }
@@ -231,6 +246,11 @@ export class Shelf {
 
   keepCached(owners: ReadonlySet<string>): Promise<void> {
     return this.#context.catalog.shelved.keepCached(owners)
+  }
+
+  async #columns(): Promise<Survey['columns']> {
+    this.#survey ??= survey(this.#context, 'hurried', this.signal)
+    return (await this.#survey).columns
   }
 
   #named(snapshot: string): { id: string; name: string } {
