@@ -10,6 +10,7 @@ const SUITES = new Map<string, () => Promise<Suite>>([
   ['protocol', () => import('./protocol.js')],
   ['vault', () => import('./vault.js')],
   ['small-files', () => import('./small-files.js')],
+  ['snapshots', () => import('./snapshots.js')],
   ['scale', () => import('./scale.js')],
   ['server', () => import('./server.js')],
   ['quick-audit', () => import('./quick-audit.js')],

@@ -19,7 +19,7 @@ process.on('exit', () => {
 })
 require(process.argv[1])`
 
-interface Cost {
+export interface Cost {
   readonly ms: number
   readonly peakBytes: number
 }
@@ -36,8 +36,17 @@ function pathOf(index: number): string {
   return `files/part-${padded(Math.floor(folder / 100), 3)}/folder-${padded(folder % 100, 2)}/file-${padded(index, 7)}.dat`
 }
 
+/** Fills the folder `files` in `root`. */
+export function writeFiles(root: string, files: number): void {
+  for (let index = 0; index < files; index++) {
+    const path = join(root, pathOf(index))
+    if (index % FILES_IN_A_FOLDER === 0) mkdirSync(dirname(path), { recursive: true })
+    writeFileSync(path, randomBytes(FILE_BYTES))
+  }
+}
+
 /** Runs the command with its output going to a file. */
-function costOf(root: string, vault: string, args: readonly string[]): Cost {
+export function costOf(root: string, vault: string, args: readonly string[]): Cost {
   const peak = join(root, 'peak')
   const output = openSync(join(root, 'output'), 'w')
   discard()
@@ -62,11 +71,7 @@ async function removeSome(folder: string, files: number): Promise<void> {
 function measure(files: number): Promise<Measured> {
   return inScratch(async (root) => {
     const [source, out, recovered] = [join(root, 'files'), join(root, 'out'), join(root, 'recovered')]
-    for (let index = 0; index < files; index++) {
-      const path = join(root, pathOf(index))
-      if (index % FILES_IN_A_FOLDER === 0) mkdirSync(dirname(path), { recursive: true })
-      writeFileSync(path, randomBytes(FILE_BYTES))
-    }
+    writeFiles(root, files)
     const vault = initVault(root, 4, 2)
     const stores = [0, 1, 2, 3, 4, 5].map((column) => join(root, String(column)))
     const costs = new Map<string, Cost>()

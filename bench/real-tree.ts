@@ -4,13 +4,13 @@ import { join } from 'node:path'
 import { alternate, figure, notice, ratio, type Section, type Timed, versionOf } from './harness.js'
 import { cache, discard, run as exec, initVault, inScratch, MiB, objectSizes, sum, tallystick } from './workbench.js'
 
-function fileSizes(folder: string): number[] {
+export function fileSizes(folder: string): number[] {
   return readdirSync(folder, { recursive: true, withFileTypes: true })
     .filter((entry) => entry.isFile())
     .map((entry) => statSync(join(entry.parentPath, entry.name)).size)
 }
 
-function chooseTree(quick: boolean): { path: string; label: string } | undefined {
+export function chooseTree(quick: boolean): { path: string; label: string } | undefined {
   const given = process.env.TALLYSTICK_BENCH_TREE
   if (given) return { path: realpathSync(given), label: 'The folder named by TALLYSTICK_BENCH_TREE' }
   const root = versionOf('go', 'env', 'GOROOT')

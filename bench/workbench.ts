@@ -3,6 +3,7 @@ import { createCipheriv, randomBytes } from 'node:crypto'
 import { closeSync, mkdtempSync, openSync, readdirSync, rmSync, statSync, writeSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
+import { setTimeout } from 'node:timers/promises'
 import { fileURLToPath } from 'node:url'
 
 export const MiB: number = 2 ** 20
@@ -57,6 +58,16 @@ export function discard(...paths: string[]): void {
 /** Reads every file under some paths, since a system may drop from its cache what was not used for a minute. */
 export function cache(...paths: string[]): void {
   run('find', [...paths, '-type', 'f', '-exec', 'cat', '{}', '+'], { stdio: 'ignore' })
+}
+
+/** Waits until new files are old enough for a backup to trust their times. */
+export function settle(): Promise<void> {
+  return setTimeout(2100)
+}
+
+/** Throws unless a path was restored under `out` with the same names, bytes and links. */
+export function compareRestored(path: string, out: string): void {
+  run('diff', ['-rq', '--no-dereference', path, join(out, path)])
 }
 
 /** A file that neither compresses nor repeats. */
