@@ -56,9 +56,8 @@ export async function withSnapshotsChecked(
   report: RecoverReport,
   signal?: AbortSignal,
 ): Promise<RecoverReport> {
-  // A snapshot whose record was not recovered might need any pack.
-  if (report.unreadable.length + report.unexplained.segments === 0)
-    await withShelf(context, { signal }, retireLeftovers)
+  // A snapshot whose record cannot be read for now might need any pack.
+  if (report.unreadable.length === 0) await withShelf(context, { signal }, retireLeftovers)
   const harmed = await withShelf(context, { signal }, (shelf) => harmedPaths(shelf, new Map(), 1))
   const incompleteSnapshots = [...new Set(harmed.map(({ snapshot }) => snapshot))]
   const snapshots = (await context.catalog.shelved.snapshotIds()).length

@@ -17,7 +17,7 @@ export async function atEveryWrite(
   spread = 1,
 ) {
   await simulation.close()
-  const { files, folders, stores, honest } = simulation
+  const { files, folders, snapshots, stores, honest } = simulation
   const image = simulation.image()
   // In the quick run the kinds of crash take turns at the writes, or at one in `spread` of them.
   const stride = LONG ? 1 : kinds.length * spread
@@ -26,6 +26,7 @@ export async function atEveryWrite(
     for (let cutShort = true; cutShort; after += stride) {
       await simulation.boot(image)
       Object.assign(simulation, { files: new Map(files), folders: new Map(folders), stores, honest: new Set(honest) })
+      simulation.snapshots = snapshots && new Map(snapshots)
       simulation.machine.spentRounds.clear()
       try {
         ;({ cutShort } = await trial({ kind, after }))

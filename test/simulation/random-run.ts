@@ -1,8 +1,10 @@
 import './hooks.js'
+import { join } from 'node:path'
 import { expect } from 'vitest'
 import { verifyTickets } from '../../src/index.js'
 import { isDamaged } from '../../src/stores/faults.js'
 import { EARLIER_DAMAGE } from '../../src/vault/records/findings.js'
+import { plant } from '../crash/trees.js'
 import { expectBytes } from '../support/vault.js'
 import { abortedPut, change, folderChange, position, randomChange, refusedPut } from './changes.js'
 import { addDisk, disks } from './disks.js'
@@ -56,6 +58,14 @@ const WEIGHTS = {
   returnWithOldPacks: 1,
 }
 
+/** The same for a run with snapshots. It has no episodes, since some of those rightly lose what no manifest names. */
+export const SNAPSHOT_WEIGHTS = {
+  ...{ snapshot: 20, forgetSome: 10, gc: 12, raceSnapshots: 4, batch: 4, fault: 10, audit: 4, quickAudit: 2 },
+  ...{ repair: 3, heal: 5, replace: 2, loseMachine: 4, backUp: 3, restoreBackup: 3 },
+}
+const PATHS = ['a', 'b', 'c', 'd/e', 'd/f', 'd/g/h', 'd/g/i', 'j/k', 'j/l', 'j/m']
+const MAX_SNAPSHOTS = 4
+
 /** Random steps against the model, with faults on at most k stores between repairs, so that any loss is a bug. */
 export class RandomRun extends Simulation {
   readonly log: string[] = []
@@ -73,8 +83,8 @@ export class RandomRun extends Simulation {
     this.#toUpgrade = format === 'upgraded'
   }
 
-  async run(steps) {
-    const menu = Object.entries(WEIGHTS).flatMap(([step, weight]) => Array(weight).fill(step))
+  async run(steps, weights: Record<string, number> = WEIGHTS) {
+    const menu = Object.entries(weights).flatMap(([step, weight]) => Array(weight).fill(step))
     await this.create()
     await this.backUp()
     for (let count = 0; count < steps; count++) {
@@ -154,6 +164,43 @@ export class RandomRun extends Simulation {
       return chosen ?? this.#randomChange(name, small)
     })
     await this.changeAll(changes, this.#maybeCrash())
+  }
+
+  #randomTree() {
+    return PATHS.filter((_, index) => index === 0 || this.random.int(2) === 0)
+  }
+
+  async snapshot() {
+    if (this.snapshots?.size >= MAX_SNAPSHOTS) await this.forgetSome()
+    await this.takeSnapshot(this.#randomTree(), this.#maybeCrash())
+  }
+
+  async forgetSome() {
+    const ids = this.random.shuffle([...(this.snapshots?.keys() ?? [])]).slice(0, 1 + this.random.int(2))
+    // Unlike a removal, a forget that too few stores have heard of does not fail.
+    this.#unpublished ||= this.honest.size < this.stores.length
+    if (ids.length > 0) await this.forget(ids, this.#maybeCrash())
+  }
+
+  /** Two backups that each forget an older snapshot, beside two runs of gc and an audit. */
+  async raceSnapshots() {
+    await this.heal()
+    this.snapshots ??= new Map()
+    const { vault, snapshots } = this
+    const older = [...snapshots.keys()]
+    const succeed = async (index) => {
+      if (snapshots.delete(older[index])) await vault.forget({ snapshots: [older[index]] })
+      const tree = this.#randomTree()
+      const { snapshot } = await vault.backup([plant(join(this.machine.root, `source${index}`), tree)])
+      snapshots.set(snapshot.id, tree)
+    }
+    const twice = async (call) => {
+      for (let count = 0; count < 2; count++) expect(await call()).toMatchObject({ ok: true })
+    }
+    const others = [() => vault.gc({ maxUnused: 0 }), () => vault.gc(), () => vault.audit()]
+    const results = await Promise.allSettled([succeed(0), succeed(1), ...others.map(twice)])
+    for (const { status, reason } of results) if (status === 'rejected') throw reason
+    await this.verify()
   }
 
   /** The first try may crash, or find stores missing. The vault must work all the same until the second. */

@@ -8,6 +8,7 @@ import { isDamaged } from '../../src/stores/faults.js'
 import { closeContext, openContext } from '../../src/vault/folder/open.js'
 import { parseManifestName } from '../../src/vault/format/object-names.js'
 import { referencedObjects } from '../../src/vault/records/references.js'
+import { expectSnapshots, plant } from '../crash/trees.js'
 import { seeded } from '../support/random.js'
 import { expectBytes, PAYLOAD } from '../support/vault.js'
 import type { Change, FolderChange } from './changes.js'
@@ -38,6 +39,8 @@ export class Simulation {
   files = new Map<string, Uint8Array[]>()
   /** The attributes of folders, by names that end in a slash. */
   folders = new Map<string, object>()
+  /** Each snapshot's tree, by its id. It stays undefined in a run that makes none. */
+  snapshots: Map<string, string[]> | undefined
   /** The stores that the user would name to `recover`. */
   stores: string[]
   /** Stores that have done all that was asked since the last repair. There are always at least m. */
@@ -86,6 +89,7 @@ export class Simulation {
     const doubts = honest.length < this.shape.data + this.shape.parity
     const unreadable = report.unreadable.filter(({ name, version }) => !(doubts && name === null && version === 0))
     expect({ conflicts: report.conflicts, unreadable }).toEqual({ conflicts: [], unreadable: [] })
+    expect(report.incompleteSnapshots).toEqual([])
     this.expectHonestUnnamed(report)
     await this.open()
     return report
@@ -190,6 +194,31 @@ export class Simulation {
     return { cutShort, outcomes }
   }
 
+  /** Backs a tree up. There must be a snapshot if that was acknowledged, and otherwise a whole one or none. */
+  async takeSnapshot(tree: string[], crash?: Crash) {
+    this.snapshots ??= new Map()
+    const source = plant(join(this.machine.root, 'source'), tree)
+    const { cutShort, value, error } = await this.survive(() => this.vault.backup([source]), crash)
+    if (error) this.expectExcused(error)
+    if (value) this.expectHonestUnnamed({ stores: value.faults })
+    const id = value?.snapshot.id ?? (await this.vault.snapshots()).find((each) => !this.snapshots.has(each.id))?.id
+    if (id) this.snapshots.set(id, tree)
+    await this.verify()
+    return { cutShort, id, happened: id !== undefined }
+  }
+
+  /** Forgets snapshots. All must be gone if that was acknowledged, and otherwise each is whole or gone. */
+  async forget(ids: string[], crash?: Crash) {
+    const { cutShort, value, error } = await this.survive(() => this.vault.forget({ snapshots: ids }), crash)
+    if (error) throw error
+    if (value) this.expectHonestUnnamed({ stores: value.faults })
+    const left = cutShort ? (await this.vault.snapshots()).map(({ id }) => id) : []
+    const gone = ids.filter((id) => !left.includes(id))
+    for (const id of gone) this.snapshots.delete(id)
+    await this.verify()
+    return { cutShort, happened: gone.length > 0 }
+  }
+
   /** Makes a change to the model alone. */
   apply(change: Change | FolderChange) {
     const { name } = change
@@ -219,7 +248,7 @@ export class Simulation {
     if (named.length > 0) expect.fail(`An honest store is named: ${JSON.stringify(named)}`)
   }
 
-  /** The vault lists exactly the model's files, and gives every retained version of the named ones. */
+  /** The vault lists exactly the model's files, and gives every retained version of the named ones, and restores every snapshot. */
   async verify(names = [...this.files.keys()]) {
     expect(wrongMarkers, 'no store is marked as a column that it does not hold').toEqual([])
     const listed = []
@@ -237,6 +266,7 @@ export class Simulation {
         expectBytes(await this.vault.get(name, { version, onFault }), expected[index])
       }
     }
+    if (this.snapshots) faults.push(...(await expectSnapshots(this.vault, this.snapshots, this.machine.root)))
     this.expectHonestUnnamed({ stores: faults })
     const damaged = faults.filter(isDamaged)
     if (damaged.length === 0) return

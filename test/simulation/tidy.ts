@@ -23,7 +23,7 @@ async function versionsIn(context, pack) {
   const [bytes] = await readRun(reader, pack, [whole], whole)
   for (const { start, size } of entries) bytes.fill(0, start, start + size)
   expect(bytes.some(Boolean), 'a pack holds bytes of no retained version').toBe(false)
-  return entries.map(({ name }) => name).filter((name) => !isHidden(name))
+  return entries.map(({ name }) => name)
 }
 
 /** The number of retained manifests, a name for each version that they hold, and the segments that have dead rows. */
@@ -42,5 +42,9 @@ export async function takeStock(context) {
       }
     }
   }
-  return { manifests, versions: versions.sort(), wasteful: [...deadRows].filter(([, rows]) => rows.size > 0) }
+  return {
+    manifests,
+    versions: versions.filter((name) => !isHidden(name)).sort(),
+    wasteful: [...deadRows].filter(([, rows]) => rows.size > 0),
+  }
 }

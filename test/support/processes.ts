@@ -11,8 +11,8 @@ const PROCESSES = 4
 const ROUNDS = 6
 const RECORD_BYTES = 5000
 
-function startWorker(task) {
-  const child = fork(new URL('process-worker.js', import.meta.url), [JSON.stringify(task)], {
+export function startWorker(task, script = new URL('process-worker.js', import.meta.url)) {
+  const child = fork(script, [JSON.stringify(task)], {
     execArgv: [],
     silent: true,
   })

@@ -213,7 +213,8 @@ export async function load(recovery: Recovery, sighting: Sighting): Promise<Load
   // Nothing supersedes a pack of chunks, so the catalog's record of one may have outlived it, if the catalog is old.
   const mayBeErased = !record || (isChunkPack(revision) && sources.every(({ proved }) => proved))
   const doubtful = mayBeErased && holders.length < manifestQuorum(geometry)
-  const asked = doubtful ? sources : sources.filter((source) => !holders.includes(source))
+  // A power cut can undo the deletion of such a pack's manifests and not that of its segments, which a backup would reuse.
+  const asked = doubtful || isChunkPack(revision) ? sources : sources.filter((source) => !holders.includes(source))
   const segments = new Set<string>()
   if (asked.length > 0) for (const { segment } of piecesOf(geometry, extents)) segments.add(segmentName(segment))
   const { lacking, gone } = await findGaps(recovery, asked, segments)
