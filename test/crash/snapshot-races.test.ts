@@ -229,6 +229,18 @@ test.each([6, 4])(
   },
 )
 
+test('a power cut that undoes most deletions of a gc gets no store blamed, even if the clock had gone back', async () => {
+  const made = await withGarbage()
+  const earlier = await snapshot(made.stores)
+  const now = vi.spyOn(Date, 'now').mockReturnValue(Date.now() - 60_000)
+  await made.vault.gc(everything)
+  now.mockRestore()
+  for (const [column, objects] of earlier.entries())
+    for (const [name, bytes] of objects)
+      if (column > 0 || name.startsWith('manifests/')) await made.stores[column].write(name, bytes)
+  await made.expectLasting((await recovered(made)).vault)
+})
+
 /** Spoils one row, on three stores, of the largest segment. */
 async function loseRow(stores, row) {
   const segments = [...(await stores[0].contents('segments/'))]

@@ -166,7 +166,10 @@ export class Shelf {
       change.require(everyStore ? context.geometry.columns : context.geometry.dataColumns + 1)
       const run = await change.rows.add(chunksOf(bytes))
       const layout = [{ ...(await change.rows.finish()), ...run, slot: 0 }]
-      const revision = { ...change.nextVersion(), name, oldest: 1, public: false, nextSlot: run.rows, layout }
+      const next = change.nextVersion()
+      // The newest copy of a chunk is preferred, so this pack must count as newer than the others, whatever the clock says.
+      const stamp = [...this.#states.values()].reduce((most, state) => Math.max(most, state.stamp + 1), next.stamp)
+      const revision = { ...next, stamp, name, oldest: 1, public: false, nextSlot: run.rows, layout }
       if (await change.commit({ revisions: [revision] })) return { id, faults: faultsOf(change.columns) }
       const problem = `Too few stores took a pack's manifest: ${describeFaults(faultsOf(change.columns))}.`
       throw new TallystickError('TOO_FEW_STORES', `${problem} Bring stores back and try again.`)
