@@ -41,3 +41,8 @@ export async function expectFiles(vault, files) {
   expect((await collect(vault.list())).map(({ name }) => name)).toEqual(Object.keys(files).sort())
   for (const [name, bytes] of Object.entries(files)) expectBytes(await vault.get(name), bytes)
 }
+
+/** The first `quick` cases, or all of them under `npm run simulate`. */
+export function firstOf(quick, cases) {
+  return process.env.npm_lifecycle_event === 'simulate' ? cases : cases.slice(0, quick)
+}

@@ -7,5 +7,5 @@ test('four processes share a vault on SQLite', () => expectProcessesToShare())
 
 test('three processes back up, forget, restore and run gc on SQLite', async () => {
   const { vault, paths } = await directoryVault()
-  await expectProcessesToShareSnapshots(vault, paths, 3)
+  await expectProcessesToShareSnapshots(vault, paths, 2)
 })

@@ -2,7 +2,7 @@ import { join } from 'node:path'
 import { expect, test } from 'vitest'
 import { start } from '../support/cli.js'
 import { directoryVault } from '../support/vault.js'
-import { recovered } from './helpers.js'
+import { firstOf, recovered } from './helpers.js'
 import { expectSnapshots, plant } from './trees.js'
 
 const [FIRST, SECOND, THIRD] = [
@@ -35,11 +35,13 @@ async function prepared() {
   return { vault, source, kept, first: [...kept.keys()][0], kill, expectInOrder }
 }
 
-test.each([
-  ["among its packs' segments", 'rename segments 3', 0],
-  ["among its packs' manifests", 'rename manifests 2', 0],
-  ["among its record's manifests", 'rename packs 1', 1],
-])('a backup killed %s makes a whole snapshot or none', async (_, at, made) => {
+test.each(
+  firstOf(1, [
+    ["among its packs' manifests", 'rename manifests 2', 0],
+    ["among its packs' segments", 'rename segments 3', 0],
+    ["among its record's manifests", 'rename packs 1', 1],
+  ]),
+)('a backup killed %s makes a whole snapshot or none', async (_, at, made) => {
   const { vault, source, kept, kill, expectInOrder } = await prepared()
   await kill(at, 'backup', plant(source, THIRD))
   const added = (await vault.snapshots()).filter(({ id }) => !kept.has(id))
@@ -55,10 +57,12 @@ test('a forget killed among its manifests is finished by the next gc', async () 
   await expectInOrder()
 })
 
-test.each([
-  ['while it rewrites packs of chunks', 'rename manifests 2'],
-  ['while it deletes their manifests', 'unlink manifests 14'],
-])('gc killed %s loses no chunk', async (_, at) => {
+test.each(
+  firstOf(1, [
+    ['while it rewrites packs of chunks', 'rename manifests 2'],
+    ['while it deletes their manifests', 'unlink manifests 14'],
+  ]),
+)('gc killed %s loses no chunk', async (_, at) => {
   const { vault, kept, first, kill, expectInOrder } = await prepared()
   await vault.forget({ snapshots: [first] })
   kept.delete(first)
