@@ -160,7 +160,11 @@ export class Repository {
   async #index(packs: readonly ShelvedPack[]): Promise<void> {
     const cached = await this.#shelf.cached(packs.map(({ id }) => id))
     const tables = await collect(
-      mapAhead(packs.entries(), 8, async ([index, pack]) => cached[index] ?? this.#fetchTable(pack)),
+      mapAhead(
+        packs.entries(),
+        8,
+        async ([index, pack]) => cached[index] ?? this.#fetchTable(pack).catch((error) => this.#unlessErased(error)),
+      ),
     )
     for (const [index, pack] of packs.entries()) {
       const table = tables[index]
@@ -171,6 +175,13 @@ export class Repository {
         throw translated(error, undefined)
       }
     }
+  }
+
+  /** A pack that gc has erased through another catalog matters only if one of its chunks turns out to be needed. */
+  #unlessErased(error: unknown): undefined {
+    if (codeOf(error) !== 'CATALOG_STALE') throw error
+    this.loss ??= error
+    return undefined
   }
 
   async #fetchTable({ id, size }: ShelvedPack): Promise<Uint8Array | undefined> {
