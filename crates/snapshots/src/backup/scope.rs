@@ -68,7 +68,7 @@ impl<'a> Scope<'a> {
         }
         let stored = joined(&place.stored, name);
         let paths = [&stored[place.below_source..], &stored];
-        paths.iter().find_map(|path| self.patterns.verdict(path, is_folder)).unwrap_or(false)
+        self.patterns.verdict_on_any(&paths, is_folder).unwrap_or(false)
     }
 
     fn is_foreign_mount(&self, place: &Place, info: &Metadata) -> bool {
