@@ -29,7 +29,8 @@ function short({ id }: SnapshotInfo): string {
 
 function patternsIn(file: string): string[] {
   try {
-    return readTextFile(file, `The exclusion file ${quote(file)}`, MAX_PATTERNS_BYTES).split('\n')
+    // The text comes trimmed. A space after it completes a last pattern that ended in "\ ", and changes no other.
+    return `${readTextFile(file, `The exclusion file ${quote(file)}`, MAX_PATTERNS_BYTES)} `.split('\n')
   } catch (cause) {
     if (cause instanceof TallystickError) throw cause
     throw new TallystickError('IO', `The exclusion file ${quote(file)} cannot be read: ${messageOf(cause)}.`, { cause })

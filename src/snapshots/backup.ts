@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto'
 import { hostname } from 'node:os'
 import { abortable, type CallOptions } from '../common/async.js'
 import { invalid } from '../common/check.js'
-import { TallystickError } from '../common/errors.js'
+import { codeOf, TallystickError } from '../common/errors.js'
 import type { StoreReport } from '../stores/faults.js'
 import { ID_BYTES } from '../stores/vault-objects.js'
 import type { Shelf } from '../vault/shelf/shelf.js'
@@ -47,7 +47,7 @@ export interface BackupReport {
   /** Compared with the previous snapshot of these paths. */
   readonly newFiles: number
   readonly changedFiles: number
-  /** What could not be read, or kept changing. The snapshot has all the rest. */
+  /** What could not be read, kept changing, or was named and yet excluded. The snapshot has all the rest. */
   readonly skipped: readonly { readonly path: string; readonly reason: string }[]
   /** Whether some stores missed part of it. It is safe on at least m + 1, and `repair` completes it. */
   readonly degraded: boolean
@@ -78,6 +78,25 @@ function parentOf(
     (each) => each.host === next.host && each.sources.some((source) => sources.has(source)),
   )
   return related.findLast((each) => seriesOf(each) === series) ?? related.at(-1)
+}
+
+/** A path that lies in another is reached through that one, so an exclusion can hide it. That must not pass in silence. */
+async function leftOut(shelf: Shelf, top: string, inner: readonly Source[]): Promise<BackupReport['skipped']> {
+  if (inner.length === 0) return []
+  return Repository.with(shelf, async (repository) => {
+    const lacks = (path: string): Promise<boolean> =>
+      repository
+        .run({}, (store) => store.find(top, path))
+        .then(
+          () => false,
+          (error) => codeOf(error) === 'NOT_FOUND' || Promise.reject(error),
+        )
+    const reason = 'it lies in another of the paths, and is left out of that one'
+    const missing = []
+    for (const { names, path = '' } of inner)
+      if ((await lacks(names.join('/'))) && (await lacks(`${names.join('/')}/`))) missing.push({ path, reason })
+    return missing
+  })
 }
 
 /** Stores the chunks that are new, and then commits the snapshot's record. Until that commit, there is no snapshot. */
@@ -127,6 +146,9 @@ export async function backup(shelf: Shelf, paths: readonly string[], options: Ba
       )
       .finally(() => output?.end())
 
+    const covered = new Set([...outermost, ...problems].map(({ path }) => path))
+    const inner = dryRun ? [] : all.filter(({ path }) => !covered.has(path))
+    const skipped = [...problems.map(({ path, reason }) => ({ path, reason })), ...(await leftOut(shelf, top, inner))]
     const snapshot = { ...head, top, files, size }
     const record = encodeSnapshot(snapshot)
     const { added } = repository
@@ -134,7 +156,7 @@ export async function backup(shelf: Shelf, paths: readonly string[], options: Ba
       added.faults.add(...(await shelf.commit(id, record)))
       await shelf.cache(id, id, record)
     }
-    const [faults, skipped] = [added.faults.list(), problems.map(({ path, reason }) => ({ path, reason }))]
+    const faults = added.faults.list()
     const ok = faults.length + skipped.length === 0
     const addedBytes = added.bytes + record.length
     return {
