@@ -14,5 +14,7 @@ pub mod prune;
 pub mod repository;
 pub mod restore;
 pub mod table;
+#[cfg(test)]
+mod tests;
 
 pub use error::{Error, Problem, Result};
