@@ -60,3 +60,8 @@ export function asTallystickError(cause: unknown): never {
   if (!(cause instanceof Error && 'syscall' in cause)) throw cause
   throw new TallystickError('IO', `A local file could not be used: ${cause.message}.`, { cause })
 }
+
+/** Whether an error says that some bytes cannot be restored, for good or for now. Other bytes may still be readable. */
+export function isLoss(error: unknown): boolean {
+  return codeOf(error) === 'DATA_LOST' || codeOf(error) === 'TOO_FEW_STORES'
+}

@@ -1,12 +1,13 @@
 // gc's part in snapshots: it frees the chunks that none needs. It decides without a lock, adds new packs, and only then
 // retires the old ones, in a transaction that checks that its reasons still hold.
+
 import { at } from '../common/check.js'
-import { codeOf, messageOf } from '../common/errors.js'
+import { codeOf, isLoss, messageOf } from '../common/errors.js'
 import { sumOf } from '../common/numbers.js'
 import type { Pruned } from '../vault/gc/gc.js'
 import type { Shelf, ShelvedPack } from '../vault/shelf/shelf.js'
 import { requireSnapshots, type Snapshot } from './record.js'
-import { type IndexedPack, isLoss, Repository } from './repository.js'
+import { type IndexedPack, Repository } from './repository.js'
 
 /** Once there are this many packs of one kind that are under a quarter full, they are merged. */
 const MANY_SMALL = 16

@@ -1,10 +1,9 @@
 import { collect, mapAhead } from '../common/async.js'
 import { invalid } from '../common/check.js'
 import { type Format, fromHex, Reader, toHex, Writer } from '../common/codec.js'
-import { codeOf, TallystickError } from '../common/errors.js'
+import { codeOf, isLoss, TallystickError } from '../common/errors.js'
 import { quote } from '../common/text.js'
 import type { Shelf } from '../vault/shelf/shelf.js'
-import { isLoss } from './repository.js'
 
 const RECORD: Format = { magic: 'TSsn', version: 1, label: 'snapshot' }
 export const MAX_PATHS = 4096

@@ -2,7 +2,7 @@ import { availableParallelism } from 'node:os'
 import { type CallOptions, collect, ignore, Limiter, mapAhead } from '../common/async.js'
 import { at } from '../common/check.js'
 import { Reader, unsupportedVersion, view } from '../common/codec.js'
-import { codeOf, messageOf, TallystickError, throwIfAborted } from '../common/errors.js'
+import { codeOf, isLoss, messageOf, TallystickError, throwIfAborted } from '../common/errors.js'
 import { printable, quote } from '../common/text.js'
 import { type ChunkStore, createChunkStore, type SnapshotItem, type SnapshotRequest } from '../kernels/snapshots.js'
 import { Faults } from '../stores/faults.js'
@@ -31,10 +31,6 @@ export interface Handlers extends Pick<CallOptions, 'onProgress'> {
   readonly onStop?: () => void
   readonly onItems?: (items: SnapshotItem[]) => Promise<void> | void
   readonly onBytes?: (bytes: Uint8Array) => Promise<void> | void
-}
-
-export function isLoss(error: unknown): boolean {
-  return codeOf(error) === 'DATA_LOST' || codeOf(error) === 'TOO_FEW_STORES'
 }
 
 /** The library's error for one from the addon, whose message begins with a code. */

@@ -2,10 +2,10 @@ import { isHidden } from '../../catalog/names.js'
 import { isChunkPack } from '../../catalog/shelved.js'
 import type { CallOptions } from '../../common/async.js'
 import { at } from '../../common/check.js'
-import { Faults, fault, type StoreReport } from '../../stores/faults.js'
+import { Faults, type StoreReport } from '../../stores/faults.js'
 import type { Connected } from '../columns/store-list.js'
 import { survey } from '../columns/survey.js'
-import { EARLIER_DAMAGE } from '../records/findings.js'
+import { knownFaults } from '../records/findings.js'
 import { isEntry } from '../records/versions.js'
 
 /** A store now, and its record over all audits. Times are ISO 8601, or `null` for never. */
@@ -74,11 +74,7 @@ export async function status(context: Connected, options: CallOptions = {}): Pro
       if (unpublished) totals.filesToRepair++
       continue
     }
-    const missed = file.revisions.flatMap(({ incomplete }) => incomplete)
-    const known = [
-      ...file.findings.map(({ column, status }) => fault(at(columns, column), status, EARLIER_DAMAGE)),
-      ...missed.map((column) => fault(at(columns, column), 'missing', 'it missed a write')),
-    ]
+    const known = knownFaults(columns, file)
     faults.add(...known.filter(({ column }) => !at(columns, column).fault))
     const standing = { needsRepair: known.length > 0 || unpublished, auditedAt: file.auditedAt }
     if (isChunkPack(file)) snapshotBytes += file.size

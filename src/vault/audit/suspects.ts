@@ -2,9 +2,9 @@ import type { FileState } from '../../catalog/records.js'
 import { isPack } from '../../catalog/records.js'
 import { isChunkPack } from '../../catalog/shelved.js'
 import { at } from '../../common/check.js'
-import { Faults, fault, isDamaged, type StoreReport } from '../../stores/faults.js'
+import { Faults, isDamaged, type StoreReport } from '../../stores/faults.js'
 import type { Revision } from '../format/manifest.js'
-import { EARLIER_DAMAGE, findingsOf } from '../records/findings.js'
+import { findingsOf, knownFaults } from '../records/findings.js'
 import type { Lease } from '../records/lease.js'
 import { membersOf } from '../records/pack-records.js'
 import { revisionOf } from '../records/revisions.js'
@@ -113,12 +113,9 @@ export class Suspects {
     if (name === undefined) return
     const { columns } = this.#inspection
     const found = [...(this.#byFile.get(id)?.values() ?? [])]
-    const known = [
-      ...findings.map(({ column, status }) => fault(at(columns, column), status, EARLIER_DAMAGE)),
-      ...revisions
-        .flatMap(({ incomplete }) => incomplete)
-        .map((column) => fault(at(columns, column), 'missing', 'it missed a write')),
-    ].filter(({ column }) => !found.some(({ faults }) => faults.get(column)))
+    const known = knownFaults(columns, { findings, revisions }).filter(
+      ({ column }) => !found.some(({ faults }) => faults.get(column)),
+    )
     this.faults.add(...known.filter(({ column }) => !at(columns, column).fault))
     if (listed && known.length > 0)
       this.#suspect(id, name, version).faults.add(...known.map((report) => at(columns, report.column).fault ?? report))

@@ -1,9 +1,10 @@
 // Reads of packed files that overlap share a lease, a survey of the stores, and the rows that they have in common.
+
 import type { EntryRecord, Named, NameState } from '../../catalog/entries.js'
 import type { FileState } from '../../catalog/records.js'
 import { forEachAhead, onePer } from '../../common/async.js'
 import { at } from '../../common/check.js'
-import { codeOf } from '../../common/errors.js'
+import { isLoss } from '../../common/errors.js'
 import { pastTheEnd } from '../../common/file-names.js'
 import { type Call, Grouper } from '../../common/grouper.js'
 import type { StoreReport } from '../../stores/faults.js'
@@ -62,9 +63,6 @@ export function packRevision(context: Records, pack: FileState | undefined): Rev
   if (record) return revisionOf(context, record)
   throw context.catalog.damaged('it has lost the pack that holds a file')
 }
-
-/** The errors that concern only the files in some rows. */
-const isLoss = (error: unknown): boolean => codeOf(error) === 'DATA_LOST' || codeOf(error) === 'TOO_FEW_STORES'
 
 async function readPack(
   context: Connected,
