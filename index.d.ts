@@ -34,6 +34,8 @@ export declare class ChunkStore {
   mark(tops: Array<string>): Promise<number[]>
   /** Copies what `mark` found needed in some packs into new ones. Gives the packs of which it could not copy all that. */
   moveOut(packs: Array<number>): Promise<number[]>
+  /** Those of some packs that hold the last readable copy of a needed chunk, although `mark` preferred another. */
+  withLastCopies(packs: Array<number>): Promise<number[]>
 }
 
 export declare class RowCodec {

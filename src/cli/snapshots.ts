@@ -1,7 +1,7 @@
 import { type Command, Option } from 'commander'
 import { messageOf, TallystickError } from '../common/errors.js'
-import { readTextFile } from '../common/files.js'
-import { plural, quote } from '../common/text.js'
+import { readSmallFile } from '../common/files.js'
+import { decodeLines, plural, quote } from '../common/text.js'
 import type { BackupReport, ForgetOptions, RestoreOptions, SnapshotInfo, StoreReport, Vault } from '../index.js'
 import { formatSize, parseCount } from './arguments.js'
 import { concludeWrites, firstFew, table, warnOfFault } from './report.js'
@@ -28,12 +28,12 @@ function short({ id }: SnapshotInfo): string {
 }
 
 function patternsIn(file: string): string[] {
+  const what = `The exclusion file ${quote(file)}`
   try {
-    // The text comes trimmed. A space after it completes a last pattern that ended in "\ ", and changes no other.
-    return `${readTextFile(file, `The exclusion file ${quote(file)}`, MAX_PATTERNS_BYTES)} `.split('\n')
+    return decodeLines(readSmallFile(file, what, MAX_PATTERNS_BYTES), what)
   } catch (cause) {
     if (cause instanceof TallystickError) throw cause
-    throw new TallystickError('IO', `The exclusion file ${quote(file)} cannot be read: ${messageOf(cause)}.`, { cause })
+    throw new TallystickError('IO', `${what} cannot be read: ${messageOf(cause)}.`, { cause })
   }
 }
 

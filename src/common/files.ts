@@ -73,11 +73,8 @@ export async function writePrivateFile(path: string, data: Uint8Array | string):
   await syncFolder(dirname(path))
 }
 
-/**
- * Reads a small text file, however an editor saved it. `what` opens the messages: 'The key file "x"'. Unless `fatal`,
- * bytes of a legacy code page become U+FFFD, which suits a file in which only comments may hold them.
- */
-export function readTextFile(path: string, what: string, maxBytes: number, fatal = true): string {
+/** Reads a small file, or a pipe. `what` opens the message if it is too large: 'The key file "x"'. */
+export function readSmallFile(path: string, what: string, maxBytes: number): Buffer {
   const fd = openSync(path, 'r')
   try {
     const stat = fstatSync(fd)
@@ -87,8 +84,16 @@ export function readTextFile(path: string, what: string, maxBytes: number, fatal
       got = readSync(fd, bytes, length, bytes.length - length, null)
     }
     if (length > maxBytes) throw new TallystickError('MALFORMED', `${what} is larger than ${maxBytes} bytes.`)
-    return decodeText(bytes.subarray(0, length), what, fatal)
+    return bytes.subarray(0, length)
   } finally {
     closeSync(fd)
   }
+}
+
+/**
+ * Reads a small text file, however an editor saved it. Unless `fatal`, bytes of a legacy code page become U+FFFD, which
+ * suits a file in which only comments may hold them.
+ */
+export function readTextFile(path: string, what: string, maxBytes: number, fatal = true): string {
+  return decodeText(readSmallFile(path, what, maxBytes), what, fatal)
 }

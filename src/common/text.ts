@@ -24,12 +24,21 @@ function encodingOf(bytes: Uint8Array): string {
   return (first === 0xfe && second === 0xff) || first === 0 ? 'utf-16be' : 'utf-8'
 }
 
-/** The text of a file that a person may have saved again: UTF-8 or UTF-16, any line ends, stray blank lines. */
-export function decodeText(bytes: Uint8Array, what: string, fatal = true): string {
+function decode(bytes: Uint8Array, what: string, fatal: boolean): string {
   try {
-    const text = new TextDecoder(encodingOf(bytes), { fatal }).decode(bytes)
-    return text.replace(/\r\n?/g, '\n').trim()
+    return new TextDecoder(encodingOf(bytes), { fatal }).decode(bytes)
   } catch (cause) {
     throw new TallystickError('MALFORMED', `${what} is not UTF-8 or UTF-16 text. Save it as UTF-8.`, { cause })
   }
+}
+
+/** The text of a file that a person may have saved again: UTF-8 or UTF-16, any line ends, stray blank lines. */
+export function decodeText(bytes: Uint8Array, what: string, fatal = true): string {
+  return decode(bytes, what, fatal).replace(/\r\n?/g, '\n').trim()
+}
+
+/** The lines of such a file, with all their white space. A carriage return ends a line only if no line feed does. */
+export function decodeLines(bytes: Uint8Array, what: string): string[] {
+  const text = decode(bytes, what, true)
+  return text.split(text.includes('\n') ? /\r?\n/ : '\r')
 }

@@ -15,6 +15,9 @@ const BUSY: Pruned = {
   packs: 0,
   postponed: 'A backup, a restore or another gc is at work on them. The next gc frees what is forgotten.',
 }
+const LAST_COPIES =
+  'Some of their bytes are stored twice, and the newer copy cannot be read, so the older was kept. ' +
+  'Run "tallystick repair", and then gc again.'
 
 /** The numbers of the packs to rewrite, so that at most `maxUnused` of all that stays is unused. The emptiest go first. */
 export function packsToRewrite(
@@ -93,7 +96,10 @@ async function pruneWith(
   const unindexed = await spareUnindexed(repository, snapshots)
   const { packs } = repository
   const rewritten = new Set(packsToRewrite(packs, shares, maxUnused, shelf.packBytes))
-  let problem: string | undefined
+  const spare = [...packs.keys()].filter((number) => shares[number] === 0 || rewritten.has(number))
+  const irreplaceable = new Set(await repository.run({}, (store) => store.withLastCopies(spare)))
+  for (const number of irreplaceable) rewritten.delete(number)
+  let problem = irreplaceable.size > 0 ? LAST_COPIES : undefined
   try {
     const stuck =
       rewritten.size > 0
@@ -108,7 +114,8 @@ async function pruneWith(
     problem = messageOf(error)
     rewritten.clear()
   }
-  const goes = (_: unknown, number: number): boolean => shares[number] === 0 || rewritten.has(number)
+  const goes = (_: unknown, number: number): boolean =>
+    (shares[number] === 0 && !irreplaceable.has(number)) || rewritten.has(number)
   const needed = packs.filter((pack, number) => !goes(pack, number))
   const retired = await retire(shelf, repository, snapshots, needed, [...packs.filter(goes), ...unindexed])
   if (retired === undefined) return BUSY

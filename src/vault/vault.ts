@@ -1,10 +1,7 @@
-import { setMaxListeners } from 'node:events'
 import { join } from 'node:path'
 import { Readable } from 'node:stream'
 import { type CallOptions, ignore } from '../common/async.js'
-import { invalid } from '../common/check.js'
-import { asTallystickError, TallystickError, throwIfAborted } from '../common/errors.js'
-import { withCopyOf } from '../common/signals.js'
+import { asTallystickError, TallystickError } from '../common/errors.js'
 import type { Source } from '../common/source.js'
 import type { BackupOptions, BackupReport } from '../snapshots/backup.js'
 import type { SnapshotDiff } from '../snapshots/browse.js'
@@ -16,6 +13,7 @@ import type { Store } from '../stores/store.js'
 import { audit } from './audit/audit.js'
 import type { AuditOptions, AuditReport } from './audit/report.js'
 import { status, type VaultStatus } from './audit/status.js'
+import { checkOptions, follow, withOptions } from './call-options.js'
 import { append, cut, type EditOptions, insert, update, zero } from './files/edit.js'
 import type { FolderInfo } from './files/folders.js'
 import { listFolders, setFolder } from './files/folders.js'
@@ -39,38 +37,6 @@ import type { WriteResult } from './write/change.js'
 
 function closed(): TallystickError {
   return new TallystickError('CLOSED', 'The vault is closed. Open it again with Vault.open.')
-}
-
-function checkOptions<T extends object>(options: T | undefined): T {
-  if (options === undefined) return {} as T
-  if (typeof options !== 'object' || options === null) throw invalid('options', 'an object', options)
-  for (const name of ['onProgress', 'onFault', 'onStart', 'onEstimate']) {
-    const callback: unknown = Reflect.get(options, name)
-    if (callback !== undefined && typeof callback !== 'function') throw invalid(name, 'a function', callback)
-  }
-  return options
-}
-
-function checkSignal(signal: AbortSignal | undefined): void {
-  if (signal !== undefined && !(signal instanceof AbortSignal)) throw invalid('signal', 'an AbortSignal', signal)
-  throwIfAborted(signal)
-}
-
-/** Makes `own`, which any number of store calls may listen to, follow the caller's signal. Gives the way to stop that. */
-function follow(signal: AbortSignal | undefined, own: AbortController): () => void {
-  checkSignal(signal)
-  setMaxListeners(0, own.signal)
-  // Not AbortSignal.any, which lets Node 20 collect a timeout's signal before it fires.
-  const abort = (): void => own.abort(signal?.reason)
-  signal?.addEventListener('abort', abort)
-  return () => signal?.removeEventListener('abort', abort)
-}
-
-async function withOptions<O extends CallOptions, T>(given: O | undefined, work: (own: O) => Promise<T>): Promise<T> {
-  const options = checkOptions(given)
-  if (options.signal === undefined) return work(options)
-  checkSignal(options.signal)
-  return withCopyOf(options.signal, (signal) => work({ ...options, signal }))
 }
 
 /** Files spread over n stores, of which any m restore them. Any number of processes may have one vault open. */
@@ -274,7 +240,9 @@ export class Vault {
       const unfollow = follow(own.signal, stop)
       this.#watches.add(stop)
       try {
-        return await watch(context, own, stop.signal)
+        return await watch(context, own, stop.signal, (report) =>
+          snapshots.withHarmedPaths(context, report, stop.signal),
+        )
       } finally {
         this.#watches.delete(stop)
         unfollow()
@@ -301,7 +269,9 @@ export class Vault {
 
   /** Moves a column, named by its number or its store's location, to another store. Resumes if it was interrupted. */
   replace(old: string | number, store: string | Store, options?: CallOptions): Promise<RepairReport> {
-    return this.#call(options, (context, own) => replace(context, old, store, own))
+    return this.#call(options, async (context, own) =>
+      snapshots.withHarmedPaths(context, await replace(context, old, store, own), own.signal),
+    )
   }
 
   /** Frees what no retained version needs, and compacts files and packs. */

@@ -51,7 +51,11 @@ export interface WatchResult {
   readonly ok: boolean
 }
 
-type Settings = Required<Omit<WatchOptions, 'names' | 'onEstimate'>> & Pick<WatchOptions, 'names' | 'onEstimate'>
+/** Adds to a report what the vault's own layers cannot know, before anyone is told of it. */
+export type Complete = <Report extends AuditReport | RepairReport>(report: Report) => Promise<Report>
+
+type Settings = Required<Omit<WatchOptions, 'names' | 'onEstimate'>> &
+  Pick<WatchOptions, 'names' | 'onEstimate'> & { readonly complete: Complete }
 
 /** Goes through the files that are due, and remembers those that must wait for a store that is down. */
 class Watcher {
@@ -105,7 +109,7 @@ class Watcher {
     if ((await context.catalog.file(last.id))?.auditedAt === last.auditedAt) {
       for (const { column, status } of report.stores) if (status !== 'ok') this.#silent.add(column)
     }
-    this.#options.onAudit(report)
+    this.#options.onAudit(await this.#options.complete(report))
     if (this.#options.repair && report.stores.some(isDamaged)) await this.#heal(ids, true)
     return true
   }
@@ -215,7 +219,7 @@ class Watcher {
     const left = await this.#damagedColumns(healable)
     for (const id of healable) if (!left.has(id)) this.#unhealed.delete(id)
     for (const { column, status } of report.stores) if (status === 'unreachable') this.#silent.add(column)
-    this.#options.onRepair(report)
+    this.#options.onRepair(await this.#options.complete(report))
   }
 
   /** The columns that each file is known to be damaged on, for the files that have any. */
@@ -263,7 +267,7 @@ async function keepAudited(context: Connected, options: Settings): Promise<void>
   }
 }
 
-function settingsOf(options: WatchOptions, signal: AbortSignal): Settings {
+function settingsOf(options: WatchOptions, signal: AbortSignal, complete: Complete): Settings {
   const { everyMs = DAY_MS, full = false, quick = false, repair = false, once = false, names, onEstimate } = options
   const { onAudit = ignore, onRepair = ignore, onError = ignore } = options
   for (const [name, flag] of Object.entries({ full, quick, repair, once })) {
@@ -275,12 +279,17 @@ function settingsOf(options: WatchOptions, signal: AbortSignal): Settings {
   checkInteger('everyMs', everyMs, once ? 0 : 1, Number.MAX_SAFE_INTEGER)
   if (quick && full) throw new TallystickError('INVALID_ARGUMENT', 'A watch is either quick or full, not both.')
   if (names !== undefined && !quick) throw new TallystickError('INVALID_ARGUMENT', 'Only a quick watch takes names.')
-  return { everyMs, full, quick, names, repair, once, signal, onAudit, onRepair, onError, onEstimate }
+  return { everyMs, full, quick, names, repair, once, signal, onAudit, onRepair, onError, onEstimate, complete }
 }
 
 /** Watches until `signal` aborts or, with `once`, until nothing is due. Then says whether all is well. */
-export async function watch(context: Connected, options: WatchOptions, signal: AbortSignal): Promise<WatchResult> {
-  const settings = settingsOf(options, signal)
+export async function watch(
+  context: Connected,
+  options: WatchOptions,
+  signal: AbortSignal,
+  complete: Complete,
+): Promise<WatchResult> {
+  const settings = settingsOf(options, signal, complete)
   // A name that is wrong from the start is an error, and not something to report in every period.
   if (settings.names !== undefined) await selectFiles(context, settings.names)
   let earlierOk = true

@@ -1,17 +1,19 @@
 import { spawnSync } from 'node:child_process'
 import * as fs from 'node:fs'
+import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { expect, test } from 'vitest'
 import { collect } from '../../src/common/async.js'
 import { textsIn, writeAll } from '../snapshots/support.js'
 import { IS_ROOT } from '../snapshots/trees.js'
-import { BIN, commandIn } from '../support/cli.js'
+import { asNobody, BIN, commandIn, NOBODY } from '../support/cli.js'
 import { seeded } from '../support/random.js'
 import { directoryVault } from '../support/vault.js'
 
 /** Without these two capabilities, modes bind root as they do anyone. */
 const BOUND_BY_MODES = IS_ROOT ? ['setpriv', '--bounding-set=-dac_override,-dac_read_search'] : ['env']
 const CAN_BE_BOUND = spawnSync(BOUND_BY_MODES[0], [...BOUND_BY_MODES.slice(1), 'true']).status === 0
+const CAN_MOUNT = spawnSync('unshare', ['--mount', 'mount', '-t', 'tmpfs', 'none', tmpdir()]).status === 0
 
 async function setup(files) {
   const made = await directoryVault()
@@ -67,15 +69,17 @@ test('exclusion files are read however they were saved, in order with --exclude'
     big: utf16('d\n').swap16(),
     mac: 'e\rf\r',
     space: 'g\\ \r\n',
+    // The name of a folder's icon on macOS ends in a carriage return.
+    icon: 'Icon\r\r\n',
   }
-  const files = ['a', 'b', 'c', 'é', 'd', 'e', 'f', 'g '].map((name) => [`src/${name}`, ''])
+  const files = ['a', 'b', 'c', 'é', 'd', 'e', 'f', 'g ', 'Icon', 'Icon\r'].map((name) => [`src/${name}`, ''])
   const { run, names } = await setup({ ...lists, ...Object.fromEntries(files) })
   const flags = Object.keys(lists).flatMap((list) => ['--exclude-file', list])
   expect(await run('backup', 'src', '--exclude', '!a', ...flags, '--exclude', '!b')).toMatchObject({
     code: 0,
     stderr: '',
   })
-  expect(await names()).toEqual(['src/b', 'src/c'])
+  expect(await names()).toEqual(['src/Icon', 'src/b', 'src/c'])
   expect(await run('backup', 'src', '--exclude-file', 'absent')).toMatchObject({
     code: 1,
     stderr: expect.stringContaining('"absent"'),
@@ -97,6 +101,32 @@ test.skipIf(!CAN_BE_BOUND)('what cannot be read gives exit code 5 and a snapshot
   expect(backup.stderr).toMatch(/closed.*cannot be read.*\n.*secret.*cannot be read/)
   expect(await names()).toEqual(['src/fixed/file'])
   expect(textsIn(at('out'))).toEqual({ 'src/fixed/file': 'text' })
+})
+
+test.skipIf(!CAN_MOUNT)('--one-file-system keeps a mount point empty, unless a path in it is named', async () => {
+  const { root, names } = await setup({ 'src/file': '', 'src/mount/': '' })
+  const namesAfter = (...args) => {
+    const script = 'mount -t tmpfs none src/mount && touch src/mount/inner && exec "$@"'
+    const backup = [process.execPath, BIN, '--vault', 'vault', 'backup', ...args]
+    expect(spawnSync('unshare', ['--mount', 'sh', '-c', script, 'sh', ...backup], { cwd: root }).status).toBe(0)
+    return names()
+  }
+  expect(await namesAfter('src')).toEqual(['src/file', 'src/mount/inner'])
+  expect(await namesAfter('src', '--one-file-system')).toEqual(['src/file', 'src/mount/'])
+  expect(await namesAfter('src', 'src/mount', '--one-file-system')).toEqual(['src/file', 'src/mount/inner'])
+})
+
+test.skipIf(!IS_ROOT)("another user gets root's files as their own, with no setuid bit and no device", async () => {
+  const { run, root, at } = await setup({ 'src/program': 'text', 'src/own': 'text' })
+  fs.chownSync(at('src/own'), NOBODY, NOBODY)
+  for (const name of ['src/program', 'src/own']) fs.chmodSync(at(name), 0o4755)
+  expect(spawnSync('mknod', [at('src/device'), 'c', '1', '3']).status).toBe(0)
+  await run('backup', 'src')
+  expect(spawnSync('chown', ['-R', `${NOBODY}:${NOBODY}`, root]).status).toBe(0)
+  const { stdout } = asNobody(root, '--vault', 'vault', 'restore', 'latest', 'out', '--json')
+  expect(JSON.parse(stdout)).toMatchObject({ ok: false, failures: [{ path: 'src/device', lost: false }] })
+  expect(fs.statSync(at('out/src/program'))).toMatchObject({ uid: NOBODY, mode: 0o100755 })
+  expect(fs.statSync(at('out/src/own'))).toMatchObject({ uid: NOBODY, mode: 0o104755 })
 })
 
 test("a command's output is stored only if it succeeds, and a missing path stores nothing", async () => {

@@ -1,10 +1,10 @@
 import * as fs from 'node:fs'
 import { join } from 'node:path'
-import { describe, expect, test } from 'vitest'
+import { describe, expect, test, vi } from 'vitest'
 import { Vault } from '../../src/index.js'
 import { seeded } from '../support/random.js'
 import { scratch } from '../support/scratch.js'
-import { expectBytes, failsWith, opened } from '../support/vault.js'
+import { expectBytes, failsWith, opened, TestStore } from '../support/vault.js'
 import { largestPack, letFilesSettle, snapshotVault, spoil, textsIn } from './support.js'
 import { describeTree, expectSameTree, randomTree, setAttribute } from './trees.js'
 
@@ -180,7 +180,49 @@ describe('lost bytes', () => {
     return { ...made, ids, pack }
   }
 
-  test.each(['restore', 'audit', 'repair'])(
+  const reportOfWatch = async (vault) => {
+    const reports = []
+    await vault.watch({ once: true, everyMs: 0, full: true, onAudit: (report) => reports.push(report) })
+    return reports.find(({ ok }) => !ok)
+  }
+  const REPORTS = {
+    audit: (vault) => vault.audit({ full: true }),
+    repair: (vault) => vault.repair(),
+    watch: reportOfWatch,
+  }
+
+  test('are named by replace', async () => {
+    const { vault, stores, ids } = await harmed()
+    stores[5].goOffline()
+    const { ok, files } = await vault.replace(5, new TestStore('fresh'))
+    expect(ok).toBe(false)
+    expect(files.filter(({ snapshot }) => snapshot)).toMatchObject(
+      ids.map((snapshot) => ({ snapshot, name: 'src/lost' })),
+    )
+  })
+
+  test('in a second copy that nobody has read do not make gc drop the first', async () => {
+    const { vault, backup, stores } = await snapshotVault({ 'src/file': BYTES })
+    // Each of two backups at once stores the chunks, since neither sees the other's.
+    const [id] = await Promise.all([backup(), backup()])
+    const large = [...(await stores[0].contents('segments/'))].filter(([, bytes]) => bytes.length > 8 * 4096)
+    const packs = [...new Set(large.map(([name]) => name.slice(0, name.lastIndexOf('-') + 1)))]
+    expect(packs).toHaveLength(2)
+    // A read asks for the copy that gc would keep.
+    const reads = vi.spyOn(stores[0], 'read')
+    await vault.get('src/file', { snapshot: id })
+    const preferred = packs.find((pack) => reads.mock.calls.some(([name]) => name.startsWith(pack)))
+    await spoil(stores.slice(0, 3), preferred)
+
+    expect((await vault.gc({ maxUnused: 0 })).skipped).toMatchObject([{ reason: expect.stringContaining('twice') }])
+    expectBytes(await vault.get('src/file', { snapshot: id }), BYTES)
+    await vault.repair()
+    expect((await vault.gc({ maxUnused: 0 })).skipped).toEqual([])
+    expect((await vault.audit({ full: true })).ok).toBe(true)
+    expectBytes(await vault.get('src/file', { snapshot: id }), BYTES)
+  })
+
+  test.each(['restore', ...Object.keys(REPORTS)])(
     'are named by %s, and the next backup heals every snapshot',
     async (call) => {
       const { vault, ids } = await harmed()
@@ -189,7 +231,7 @@ describe('lost bytes', () => {
         expect(report).toMatchObject({ ok: false, files: 1, failures: [{ path: 'src/lost', lost: true }] })
         expect(textsIn('partial')).toEqual({ 'src/whole': 'whole' })
       } else {
-        const report = await (call === 'audit' ? vault.audit({ full: true }) : vault.repair())
+        const report = await REPORTS[call](vault)
         expect(report.ok).toBe(false)
         expect(report.files.filter(({ snapshot }) => snapshot)).toMatchObject(
           ids.map((snapshot) => ({

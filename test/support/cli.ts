@@ -1,4 +1,4 @@
-import { spawn } from 'node:child_process'
+import { spawn, spawnSync } from 'node:child_process'
 import { once } from 'node:events'
 import { fileURLToPath } from 'node:url'
 import { onTestFinished } from 'vitest'
@@ -38,4 +38,13 @@ export function commandIn(cwd) {
     const input = args.at(-1) instanceof Uint8Array ? args.pop() : undefined
     return start(args, { cwd, env: { TALLYSTICK_VAULT: 'vault' }, input }).done
   }
+}
+
+export const NOBODY = 65534
+
+/** Runs the command as another user, who may still read the checkout and Node wherever root keeps them. */
+export function asNobody(cwd, ...args) {
+  const user = [`--reuid=${NOBODY}`, `--regid=${NOBODY}`, '--clear-groups']
+  const reading = ['--inh-caps=+dac_read_search', '--ambient-caps=+dac_read_search']
+  return spawnSync('setpriv', [...user, ...reading, process.execPath, BIN, ...args], { cwd, encoding: 'utf8' })
 }

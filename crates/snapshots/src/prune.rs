@@ -33,6 +33,12 @@ impl Marker<'_> {
     }
 }
 
+fn copies_in(repository: &Repository, pack: u32) -> Result<impl Iterator<Item = usize>> {
+    let index = &repository.index;
+    let pack = index.packs.get(pack as usize).ok_or_else(|| Error::Invalid("There is no such pack".into()))?;
+    Ok(index.frames[pack.frames.clone()].iter().flat_map(|frame| frame.chunks.clone()))
+}
+
 impl Needed {
     /// Fails if any listing cannot be read, since it might need any chunk.
     pub fn by(repository: &Repository, tops: &[Node]) -> Result<Self> {
@@ -57,21 +63,34 @@ impl Needed {
         index.packs.iter().map(|pack| share(&index.frames[pack.frames.clone()])).collect()
     }
 
+    /// Those of some packs that have a spare copy of a needed chunk whose preferred copy cannot be read. Nobody may
+    /// have looked at that copy since it was written, so it is read before the last other one goes.
+    pub fn with_last_copies(&self, repository: &Repository, packs: &[u32]) -> Result<Vec<u32>> {
+        let index = &repository.index;
+        let has_last_copy = |&number: &u32| {
+            for copy in copies_in(repository, number)?.filter(|&copy| !self.0[copy]) {
+                let preferred = index.copies(&index.chunks[copy].id).next().filter(|&preferred| self.0[preferred]);
+                match preferred.map(|preferred| repository.read_copy(preferred)) {
+                    Some(Err(Error::Stopped)) => return Err(Error::Stopped),
+                    Some(Err(_)) => return Ok(Some(number)),
+                    _ => {}
+                }
+            }
+            Ok(None)
+        };
+        let found: Vec<Option<u32>> = repository.in_parallel(|| packs.par_iter().map(has_last_copy).collect())?;
+        Ok(found.into_iter().flatten().collect())
+    }
+
     /// Copies the needed chunks of some packs into new ones. Gives those of the packs that have one which cannot be read.
     pub fn move_out(&self, repository: &Repository, packs: &[u32]) -> Result<Vec<u32>> {
         let index = &repository.index;
         repository.in_parallel(|| {
             let packers = [Packer::new(repository, false), Packer::new(repository, true)];
             let move_pack = |&number: &u32| {
-                let pack =
-                    index.packs.get(number as usize).ok_or_else(|| Error::Invalid("There is no such pack".into()))?;
                 let mut is_whole = true;
-                for copy in index.frames[pack.frames.clone()]
-                    .iter()
-                    .flat_map(|frame| frame.chunks.clone())
-                    .filter(|&copy| self.0[copy])
-                {
-                    let chunk = &index.chunks[copy];
+                for copy in copies_in(repository, number)?.filter(|&copy| self.0[copy]) {
+                    let (chunk, pack) = (&index.chunks[copy], &index.packs[number as usize]);
                     match repository.read_piece(&Piece { size: chunk.size.into(), chunk: Some(chunk.id) }) {
                         Ok(bytes) => packers[usize::from(pack.listings)].add(chunk.id, &bytes)?,
                         Err(Error::Stopped) => return Err(Error::Stopped),

@@ -116,14 +116,19 @@ impl Repository {
         if self.chunker.id(bytes) == chunk.id { Ok(bytes) } else { malformed("a chunk does not match its id") }
     }
 
+    pub(crate) fn read_copy(&self, copy: usize) -> Result<Vec<u8>> {
+        let opened = self.cached_frame(self.index.chunks[copy].frame as usize);
+        let frame = opened.wait().as_ref().map_err(Error::clone)?;
+        self.chunk_in(frame, copy).map(<[u8]>::to_vec)
+    }
+
     /// The bytes of a piece that is no hole, from whichever copy can be read.
     pub(crate) fn read_piece(&self, piece: &Piece) -> Result<Vec<u8>> {
         let Some(id) = &piece.chunk else { return malformed("a listing has a hole") };
         let mut failure = Error::Lost;
         for copy in self.index.copies(id).filter(|&copy| u64::from(self.index.chunks[copy].size) == piece.size) {
-            let opened = self.cached_frame(self.index.chunks[copy].frame as usize);
-            match opened.wait().as_ref().map_err(Error::clone).and_then(|frame| self.chunk_in(frame, copy)) {
-                Ok(bytes) => return Ok(bytes.to_vec()),
+            match self.read_copy(copy) {
+                Ok(bytes) => return Ok(bytes),
                 Err(Error::Stopped) => return Err(Error::Stopped),
                 Err(error) => failure = error,
             }

@@ -159,5 +159,7 @@ export async function replace(
   const report = await repairFiles(context, { files: await lacking() }, options, handover)
   if (!copied || !handover?.damage) return report
   const blamed = { ...handover.damage, location: column.location }
-  return { ...report, repaired: report.repaired.map((store) => (store.column === column.column ? blamed : store)) }
+  const repaired = report.repaired.map((store) => (store.column === column.column ? blamed : store))
+  // The same object, since the snapshots' lost ranges are kept by report.
+  return Object.assign(report, { repaired })
 }

@@ -217,12 +217,19 @@ impl ChunkStore {
     #[napi(catch_unwind, ts_return_type = "Promise<number[]>")]
     pub fn move_out<'env>(&self, env: &'env Env, packs: Vec<u32>) -> Result<Object<'env>> {
         let cell = Arc::clone(&self.needed);
-        self.run(env, move |repository, _| {
-            cell.get()
-                .ok_or_else(|| Error::Invalid("The chunks are not marked yet".into()))?
-                .move_out(repository, &packs)
-        })
+        self.run(env, move |repository, _| marked(&cell)?.move_out(repository, &packs))
     }
+
+    /// Those of some packs that hold the last readable copy of a needed chunk, although `mark` preferred another.
+    #[napi(catch_unwind, ts_return_type = "Promise<number[]>")]
+    pub fn with_last_copies<'env>(&self, env: &'env Env, packs: Vec<u32>) -> Result<Object<'env>> {
+        let cell = Arc::clone(&self.needed);
+        self.run(env, move |repository, _| marked(&cell)?.with_last_copies(repository, &packs))
+    }
+}
+
+fn marked(cell: &OnceLock<Needed>) -> std::result::Result<&Needed, Error> {
+    cell.get().ok_or_else(|| Error::Invalid("The chunks are not marked yet".into()))
 }
 
 /// Node drops every object of a worker that it ends, and that worker's threads must not wait for it for ever.
