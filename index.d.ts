@@ -204,6 +204,9 @@ export interface MaskSum {
   output: Uint8Array
 }
 
+/** How many files the process may have open, or infinity. */
+export declare function openFilesLimit(): number
+
 export interface PathProblem {
   path: string
   reason: string

@@ -17,6 +17,7 @@ export { type TicketAudit, type VerifyOptions, type VerifyReport, verifyTickets 
 export type { ReadEstimate } from './vault/audit/estimate.js'
 export type { AuditOptions, AuditReport, FileAudit } from './vault/audit/report.js'
 export type { StoreHealth, VaultStatus } from './vault/audit/status.js'
+export type { SlowStore } from './vault/columns/pace.js'
 export type { EditOptions } from './vault/files/edit.js'
 export type { FolderInfo } from './vault/files/folders.js'
 export type { IssuedTicket, TicketOptions } from './vault/files/issue-ticket.js'

@@ -1,13 +1,16 @@
 import { existsSync } from 'node:fs'
+import { dirname } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { Limiter } from '../common/async.js'
 import { codeOf, messageOf, TallystickError } from '../common/errors.js'
+import { ownershipAdvice } from '../common/ownership.js'
 import { quote } from '../common/text.js'
 import { type Row, Sqlite } from '../kernels/sqlite.js'
 import { type Driver, type Mode, type Sql, type Value, WAY_OUT } from './driver.js'
 import { Reserve } from './reserve.js'
 
 const MAX_WAIT_MS = 60_000
+const MEAN_PAUSE_MS = 3
 
 function isBusy(error: unknown): boolean {
   return /^SQLITE_(BUSY|LOCKED|PROTOCOL)/.test(codeOf(error) ?? '')
@@ -25,6 +28,7 @@ export class SqliteDriver implements Driver {
   readonly now = "CAST((julianday('now') - 2440587.5) * 86400000 AS INTEGER)"
   readonly findTable = 'SELECT 1 FROM sqlite_master WHERE name = ?'
   readonly clustered = 'WITHOUT ROWID'
+  readonly #path: string
   readonly #db: Sqlite
   readonly #turn = new Limiter(1)
   readonly #reserve: Reserve
@@ -32,6 +36,7 @@ export class SqliteDriver implements Driver {
 
   constructor(path: string, create: boolean) {
     this.label = quote(path)
+    this.#path = path
     this.#reserve = new Reserve(`${path}-reserve`)
     if (!create && !existsSync(path)) {
       throw new TallystickError('CATALOG_DAMAGED', `The catalog ${this.label} is missing. ${WAY_OUT}`)
@@ -50,12 +55,13 @@ export class SqliteDriver implements Driver {
   /** Waits for a busy catalog here, since SQLite would wait with the event loop stopped. */
   transaction<T>(mode: Mode, work: (sql: Sql) => Promise<T>): Promise<T> {
     return this.#turn.run(async () => {
-      for (const deadline = Date.now() + MAX_WAIT_MS; ; await sleep(1 + Math.random() * 4)) {
+      // Attempts are counted, since a clock would also count the time for which this process was suspended.
+      for (let left = MAX_WAIT_MS / MEAN_PAUSE_MS; ; await sleep(1 + Math.random() * 2 * (MEAN_PAUSE_MS - 1))) {
         try {
           return await this.#attempt(mode, work)
         } catch (error) {
           const cause = error instanceof TallystickError ? error.cause : undefined
-          if (!(isBusy(cause) || (isOutOfSpace(cause) && this.#makeRoom())) || Date.now() > deadline) throw error
+          if (!(isBusy(cause) || (isOutOfSpace(cause) && this.#makeRoom())) || --left <= 0) throw error
         }
       }
     })
@@ -132,7 +138,10 @@ export class SqliteDriver implements Driver {
     const broken = /malformed|not a database|no such (table|column)|unsupported file format|has no column/
     if (/^SQLITE_(CORRUPT|NOTADB)/.test(codeOf(cause) ?? '') || broken.test(messageOf(cause)))
       return this.#damaged(cause)
-    const message = `The catalog ${this.label} cannot be used: ${messageOf(cause)}.`
+    const isDenied = /^SQLITE_(CANTOPEN|READONLY|PERM)/.test(codeOf(cause) ?? '')
+    const files = isDenied ? ['', '-wal', '-shm'].map((suffix) => this.#path + suffix) : []
+    const advice = files.map((file) => ownershipAdvice(file, dirname(file))).find(Boolean) ?? ''
+    const message = `The catalog ${this.label} cannot be used: ${messageOf(cause)}.${advice}`
     return new TallystickError('CATALOG_UNAVAILABLE', message, { cause })
   }
 

@@ -3,6 +3,7 @@ import { Limiter } from '../common/async.js'
 import { codeOf, throwIfAborted } from '../common/errors.js'
 import { plural, quote } from '../common/text.js'
 import type { CallOptions, FileInfo, StoreReport } from '../index.js'
+import { handlesForStore } from '../stores/handles.js'
 import { formatSize } from './arguments.js'
 import { Destination, type Place } from './destination.js'
 import { JsonList } from './long-json.js'
@@ -36,7 +37,7 @@ class FolderGet {
   existing = 0
   readonly #job: Job
   readonly #waves: Waves
-  readonly #slowWrites = new Limiter(REPLACED_AT_ONCE)
+  readonly #slowWrites = new Limiter(handlesForStore(REPLACED_AT_ONCE))
   readonly #onFault = (fault: StoreReport): void => noteFault(this.#job, fault)
 
   constructor(job: Job, waves: Waves) {

@@ -20,7 +20,11 @@ export async function main(args: readonly string[], groups: readonly Group[]): P
     .version(createRequire(import.meta.url)('../../package.json').version)
     .option('--vault <dir>', 'the vault (default: $TALLYSTICK_VAULT, or the data folder of this user)')
     .option('--json', 'print only JSON on standard output')
-    .option('--timeout <time>', 'how long one call to a store may take (default: 60s)', parseDuration)
+    .option(
+      '--timeout <time>',
+      'how long one call to a store may take (default: as long as it makes progress)',
+      parseDuration,
+    )
     .configureHelp({ showGlobalOptions: true })
     .configureOutput({ outputError: (text, write) => write(text.split('\n').map(printable).join('\n')) })
     .showHelpAfterError('Add --help to see the usage.')

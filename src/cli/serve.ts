@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
 import { existsSync, writeFileSync } from 'node:fs'
 import { stat } from 'node:fs/promises'
-import type { Command } from 'commander'
+import { type Command, Option } from 'commander'
 import { ignore } from '../common/async.js'
 import { codeOf, TallystickError } from '../common/errors.js'
 import { readTextFile } from '../common/files.js'
@@ -10,6 +10,7 @@ import { printable, quote } from '../common/text.js'
 import type { RequestEntry, ServerOptions } from '../server/options.js'
 import { checkToken, TOKEN_VARIABLE } from '../stores/credentials.js'
 import { openStore } from '../stores/open.js'
+import type { Store } from '../stores/store.js'
 import { isUrl } from '../stores/store.js'
 import { parseCount, parseDuration, parseSize } from './arguments.js'
 import { exitNow } from './exit.js'
@@ -19,8 +20,19 @@ const MAX_FILE_BYTES = 1 << 20
 /** A log that nobody reads must not fill the memory, or keep a stopped server from exiting. */
 const MAX_UNREAD_LOG_BYTES = 1 << 20
 const LAST_LINES_MS = 1000
+const NETWORK_FLAGS = [
+  'tokenFile',
+  'auditorTokenFile',
+  'host',
+  'port',
+  'tlsCert',
+  'tlsKey',
+  'behindProxy',
+  'idleTimeout',
+]
 
 interface Flags {
+  readonly stdio?: boolean
   readonly tokenFile?: string
   readonly auditorTokenFile?: string
   readonly host?: string
@@ -78,11 +90,32 @@ function logRequest(entry: RequestEntry): void {
   if (process.stdout.writableLength < MAX_UNREAD_LOG_BYTES) log('request', entry)
 }
 
-async function serveCommand(session: Session, location: string, flags: Flags): Promise<number> {
+async function storeAt(location: string): Promise<Store> {
   const store = await openStore(location)
   if (!isUrl(location) && (await stat(store.location).catch(ignore))?.isFile())
     throw usageError(`${quote(location)} is a file. A store is a folder or a bucket.`)
+  return store
+}
+
+function limitsOf(session: Session, flags: Flags): Partial<ServerOptions> {
+  return { quotaBytes: flags.quota, maxRequests: flags.maxRequests, timeoutMs: session.timeoutMs }
+}
+
+async function serveOneClient(session: Session, location: string | undefined, flags: Flags): Promise<number> {
+  if (process.stdin.isTTY) throw usageError('--stdio is for the far end of an ssh:// store, and not for a terminal.')
+  const store = location === undefined ? undefined : await storeAt(location)
+  const { serveStdio } = await import('../server/stdio.js')
+  const pipes = { input: process.stdin, output: process.stdout, signal: session.signal }
+  await serveStdio({ ...limitsOf(session, flags), ...pipes, store }).finally(() => store?.close?.())
+  return EXIT.fine
+}
+
+async function serveCommand(session: Session, location: string | undefined, flags: Flags): Promise<number> {
+  if (flags.stdio) return serveOneClient(session, location, flags)
+  if (location === undefined) throw usageError('Name the store to serve: a folder, or a location.')
+  const store = await storeAt(location)
   const options: ServerOptions = {
+    ...limitsOf(session, flags),
     store,
     tls: tlsOf(flags),
     auditorTokens: auditorTokens(flags.auditorTokenFile),
@@ -90,10 +123,7 @@ async function serveCommand(session: Session, location: string, flags: Flags): P
     host: flags.host,
     port: flags.port,
     behindProxy: flags.behindProxy,
-    quotaBytes: flags.quota,
-    maxRequests: flags.maxRequests,
     idleTimeoutMs: flags.idleTimeout,
-    timeoutMs: session.timeoutMs,
     onRequest: logRequest,
   }
   const { startServer } = await import('../server/server.js')
@@ -111,7 +141,12 @@ export function register(program: Command): void {
   program
     .command('serve')
     .description('serve a folder or a bucket as a store, and answer audits beside the data')
-    .argument('<store>', 'a folder, or an s3:// location')
+    .argument('[store]', 'a folder, or a location. With --stdio, by default the folder that the client names')
+    .addOption(
+      new Option('--stdio', 'serve one client over standard input and output, as an ssh:// store does').conflicts(
+        NETWORK_FLAGS,
+      ),
+    )
     .option('--token-file <file>', `the owner's token, created if the file is absent (default: $${TOKEN_VARIABLE})`)
     .option('--auditor-token-file <file>', 'tokens for proofs and metrics only, one on each line')
     .option('--host <host>', 'the address to listen on (default: 127.0.0.1)')

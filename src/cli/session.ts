@@ -6,7 +6,9 @@ import type * as CliProgress from 'cli-progress'
 import type { Command } from 'commander'
 import type { CallOptions, Progress } from '../common/async.js'
 import { codeOf, messageOf, TallystickError } from '../common/errors.js'
+import { LocalTrouble, localTroubleIn } from '../common/local-trouble.js'
 import { printable } from '../common/text.js'
+import type { OpenOptions, SlowStore } from '../index.js'
 import { Vault } from '../vault/vault.js'
 import { formatSize } from './arguments.js'
 import { exitIfLingering, exitNow } from './exit.js'
@@ -68,8 +70,18 @@ export class Session {
     return { signal: this.signal, onProgress: (progress) => this.progress(progress) }
   }
 
+  /** The options with which this session opens a vault. */
+  get opening(): OpenOptions {
+    const onSlowStore = ({ location, bytesPerSecond, usualBytesPerSecond }: SlowStore): void =>
+      this.warn(
+        `${location} takes ${formatSize(bytesPerSecond)} a second, and most other stores ` +
+          `${formatSize(usualBytesPerSecond)}. Every write waits for it.`,
+      )
+    return { timeoutMs: this.timeoutMs, onSlowStore }
+  }
+
   async withVault<T>(work: (vault: Vault) => Promise<T>, opened?: Vault): Promise<T> {
-    const vault = opened ?? (await Vault.open(this.folder, { timeoutMs: this.timeoutMs }))
+    const vault = opened ?? (await Vault.open(this.folder, this.opening))
     try {
       return await work(vault)
     } finally {
@@ -156,7 +168,9 @@ export class Session {
 /** An error as `--json` gives it. */
 export function errorJson(error: unknown): { code: string; message: string } {
   const code = error instanceof TallystickError ? error.code : codeOf(error) === undefined ? 'INTERNAL' : 'IO'
-  return { code, message: messageOf(error) }
+  const cause = code === 'IO' && error instanceof TallystickError ? error.cause : error
+  const advice = cause instanceof LocalTrouble ? undefined : localTroubleIn(cause)?.message
+  return { code, message: advice ? `${messageOf(error)} ${advice}` : messageOf(error) }
 }
 
 export function usageError(message: string): TallystickError {

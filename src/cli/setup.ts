@@ -20,7 +20,7 @@ interface InitFlags {
 function refuseBareHost(location: string): void {
   if (isUrl(location) || !/^[^/\\:]{2,}:/.test(location) || existsSync(location)) return
   throw usageError(
-    `${quote(location)} looks like an address. A server's begins with https:// or http://, and a bucket's with s3://. ` +
+    `${quote(location)} looks like an address. A server's begins with https://, http:// or ssh://, a bucket's with s3://, and an rclone remote's with rclone:. ` +
       'For a local folder of that name, put "./" before it.',
   )
 }
@@ -41,8 +41,8 @@ async function initCommand(session: Session, given: string[], flags: InitFlags):
   for (const store of given) refuseBareHost(store)
   const created = await Vault.create(session.folder, {
     ...flags,
+    ...session.opening,
     stores: given.length > 0 ? given : undefined,
-    timeoutMs: session.timeoutMs,
   })
   return session.withVault(async (vault) => {
     const { ok, stores, parity, keep } = await vault.status(session.call)
@@ -135,7 +135,10 @@ export function register(program: Command): void {
   program
     .command('init')
     .description('create a vault and its key')
-    .argument('[stores...]', 'folders, https:// servers or s3:// buckets (default: six folders inside the vault)')
+    .argument(
+      '[stores...]',
+      'folders, https:// or ssh:// servers, s3:// buckets or rclone: remotes (default: six folders inside the vault)',
+    )
     .option('--parity <k>', 'how many stores may be lost (default: two in seven)', parseCount)
     .option('--keep <n>', 'how many versions of each file to retain (default: 1)', parseCount)
     .option('--catalog <url>', CATALOG)

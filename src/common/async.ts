@@ -1,5 +1,7 @@
 import { abortError } from './errors.js'
 
+const MAX_STEP_MS = 1000
+
 /** Progress of a long call. `total` is absent while it is unknown, as for a pipe. */
 export interface Progress {
   readonly done: number
@@ -84,18 +86,27 @@ export function abortable<T>(promise: Promise<T>, signal: AbortSignal | undefine
 }
 
 /**
- * Whether `promise` settles within `ms`. The wait is counted in steps, so that a pause of this process uses up only one
- * of them, and is not taken for the slowness of what it waits for.
+ * Calls `then` after `ms`, unless the function that this gives is called first. The time is counted in steps, so that a
+ * pause of this process uses up only one of them, and is not taken for the slowness of what it waits for.
  */
+export function afterRunningFor(ms: number, then: () => void): () => void {
+  let stepsLeft = Math.max(1, Math.min(5, Math.floor(ms)), Math.ceil(ms / MAX_STEP_MS))
+  const timer = setInterval(() => {
+    if (--stepsLeft > 0) return
+    clearInterval(timer)
+    then()
+  }, ms / stepsLeft)
+  return () => clearInterval(timer)
+}
+
+/** Whether `promise` settles within `ms` of this process's running. */
 export function settlesWithin(promise: Promise<unknown>, ms: number): Promise<boolean> {
   return new Promise((resolve) => {
-    let stepsLeft = 5
-    const timer = setInterval(() => --stepsLeft === 0 && finish(false), ms / stepsLeft)
-    const finish = (inTime: boolean): void => {
-      clearInterval(timer)
-      resolve(inTime)
+    const stop = afterRunningFor(ms, () => resolve(false))
+    const settled = (): void => {
+      stop()
+      resolve(true)
     }
-    const settled = (): void => finish(true)
     promise.then(settled, settled)
   })
 }

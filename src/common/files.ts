@@ -1,10 +1,19 @@
 import { randomBytes } from 'node:crypto'
 import { closeSync, fstatSync, openSync, readSync } from 'node:fs'
-import { type FileHandle, mkdir, open, rename, rm } from 'node:fs/promises'
+import { type FileHandle, mkdir, open, rename, rm, stat } from 'node:fs/promises'
 import { dirname } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { ignore } from './async.js'
 import { codeOf, messageOf, TallystickError } from './errors.js'
+import { localTroubleIn } from './local-trouble.js'
+import type { Owner } from './ownership.js'
+import { giveTo, isRoot, otherOwner, ownershipAdvice } from './ownership.js'
 import { decodeText, quote } from './text.js'
+
+/** How network and FUSE mounts say that they cannot sync a folder. Their entries are then as durable as they can be. */
+const NO_FOLDER_SYNC = new Set(['EINVAL', 'ENOTSUP', 'EOPNOTSUPP', 'ENOTTY', 'ENOSYS'])
+/** On Windows, a virus scanner or an indexer holds a new file for a moment. The waits double, to 2.5 s in all. */
+const RENAME_ATTEMPTS = 9
 
 /** Makes a call whose failure changes nothing that matters. */
 export function quietly(call: () => unknown): void {
@@ -21,6 +30,8 @@ export async function syncFolder(path: string): Promise<void> {
   const folder = await open(path, 'r')
   try {
     await folder.sync()
+  } catch (error) {
+    if (!NO_FOLDER_SYNC.has(codeOf(error) ?? '')) throw error
   } finally {
     await folder.close()
   }
@@ -28,6 +39,8 @@ export async function syncFolder(path: string): Promise<void> {
 
 /** Creates a folder and its parents, durably. */
 export async function makeFolder(path: string, mode?: number): Promise<void> {
+  // Windows refuses to make the root of a drive, although it is there.
+  if (path === dirname(path)) return
   const first = await mkdir(path, { recursive: true, mode })
   if (first === undefined) return
   for (let made = path; made.length >= first.length && made !== dirname(made); made = dirname(made)) {
@@ -50,26 +63,56 @@ export async function writeAll(file: FileHandle, data: Uint8Array): Promise<void
   }
 }
 
+async function renameOnWindows(from: string, to: string): Promise<void> {
+  for (let failures = 0; ; failures++) {
+    try {
+      await rename(from, to)
+      break
+    } catch (error) {
+      if (!['EPERM', 'EACCES', 'EBUSY'].includes(codeOf(error) ?? '') || failures + 1 === RENAME_ATTEMPTS) throw error
+    }
+    await sleep(10 * 2 ** failures)
+  }
+  // The rename is not written through, and a folder cannot be synced. Syncing the file flushes the log that holds both.
+  const file = await open(to, 'r+').catch(ignore)
+  await file?.sync().finally(() => file.close())
+}
+
+/** Puts a finished file in its place. On other systems than Windows, the caller syncs the folder. */
+export function moveIntoPlace(temporary: string, path: string): Promise<void> {
+  return process.platform === 'win32' ? renameOnWindows(temporary, path) : rename(temporary, path)
+}
+
 /** Writes and syncs `temporary`, then renames it to `path`. The caller syncs the folder. */
-export async function writeThenRename(temporary: string, path: string, data: Uint8Array, mode?: number): Promise<void> {
+export async function writeThenRename(
+  temporary: string,
+  path: string,
+  data: Uint8Array,
+  { mode, owner }: { readonly mode?: number; readonly owner?: Owner } = {},
+): Promise<void> {
   const file = await open(temporary, 'wx', mode)
   try {
     try {
+      if (owner) await giveTo(owner, file)
       await writeAll(file, data)
       await file.datasync()
     } finally {
       await file.close()
     }
-    await rename(temporary, path)
+    await moveIntoPlace(temporary, path)
   } catch (error) {
     await rm(temporary, { force: true }).catch(ignore)
     throw error
   }
 }
 
-/** Creates or replaces a file that only its owner may read, whole or not at all. */
+/** Creates or replaces a file that only its owner may read, whole or not at all. Root keeps it its owner's. */
 export async function writePrivateFile(path: string, data: Uint8Array | string): Promise<void> {
-  await writeThenRename(`${path}.${randomBytes(6).toString('hex')}.tmp`, path, Buffer.from(data), 0o600)
+  const owner = isRoot() ? otherOwner((await stat(path).catch(ignore)) ?? undefined) : undefined
+  await writeThenRename(`${path}.${randomBytes(6).toString('hex')}.tmp`, path, Buffer.from(data), {
+    mode: 0o600,
+    owner,
+  })
   await syncFolder(dirname(path))
 }
 
@@ -96,4 +139,12 @@ export function readSmallFile(path: string, what: string, maxBytes: number): Buf
  */
 export function readTextFile(path: string, what: string, maxBytes: number, fatal = true): string {
   return decodeText(readSmallFile(path, what, maxBytes), what, fatal)
+}
+
+/** The error for a file of a vault that is there, and that this user or this machine cannot open for now. */
+export function cannotOpen(what: string, path: string, cause: unknown): TallystickError | undefined {
+  if (codeOf(cause) !== 'EACCES' && codeOf(cause) !== 'EPERM') return localTroubleIn(cause)
+  return new TallystickError('IO', `${what} may not be read by this user.${ownershipAdvice(path, dirname(path))}`, {
+    cause,
+  })
 }

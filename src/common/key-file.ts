@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto'
 import { fromHex, toHex, unsupportedVersion } from './codec.js'
 import { KEY_BYTES } from './crypto.js'
 import { codeOf, messageOf, TallystickError } from './errors.js'
-import { readTextFile, writePrivateFile } from './files.js'
+import { cannotOpen, readTextFile, writePrivateFile } from './files.js'
 import { quote } from './text.js'
 
 const VERSION = 1
@@ -25,6 +25,8 @@ export function readKeyFile(path: string): Uint8Array {
   try {
     text = readTextFile(path, what, MAX_BYTES, false)
   } catch (cause) {
+    const obstacle = cannotOpen(what, path, cause)
+    if (obstacle) throw obstacle
     const reason = codeOf(cause) === 'ENOENT' ? `${what} is missing.` : `${what} cannot be read: ${messageOf(cause)}`
     const message = cause instanceof TallystickError ? cause.message : reason
     throw new TallystickError('WRONG_KEY', `${message} Restore it from your copy.`, { cause })

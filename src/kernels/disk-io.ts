@@ -1,4 +1,5 @@
-import { TallystickError } from '../common/errors.js'
+import { getSystemErrorName } from 'node:util'
+import { messageOf } from '../common/errors.js'
 import { addon } from './addon.js'
 
 type Size = number | 'missing' | 'unreadable'
@@ -19,13 +20,19 @@ function release({ buffer }: Uint8Array): void {
 }
 
 function sizeOf(path: string | undefined, result: number): Size {
-  if (result === -3) throw new TallystickError('STORE_DENIED', `Permission to read ${path} is denied.`)
+  if (result === -3) throw Object.assign(new Error(`Permission to read ${path} is denied`), { code: 'EACCES', path })
   return result >= 0 ? result : result === -1 ? 'missing' : 'unreadable'
+}
+
+/** Gives the addon's error the code that Node's own would have. */
+function withSystemCode(error: unknown): never {
+  const number = process.platform === 'win32' ? undefined : /\(os error (\d+)\)$/.exec(messageOf(error))?.[1]
+  throw number ? Object.assign(new Error(messageOf(error)), { code: getSystemErrorName(-Number(number)) }) : error
 }
 
 /** Fills `into` from `offset`, as far as the file goes. As with `fs.read`, `into` must stay attached meanwhile. */
 export async function readRange(path: string, offset: number, into: Uint8Array): Promise<Size> {
-  return sizeOf(path, await addon.readRange(path, offset, into))
+  return sizeOf(path, await addon.readRange(path, offset, into).catch(withSystemCode))
 }
 
 /** Reads scattered blocks from local files in one job. Blocks that a file does not wholly hold are zeros. */
@@ -37,6 +44,6 @@ export async function readBlocks(
   const blocks = take(offsets.length * blockBytes)
   const paths = files.map((file) => file.path)
   const counts = files.map((file) => file.offsets.length)
-  const results = await addon.readBlocks(paths, counts, offsets, blockBytes, blocks)
+  const results = await addon.readBlocks(paths, counts, offsets, blockBytes, blocks).catch(withSystemCode)
   return { sizes: results.map((result, index) => sizeOf(paths[index], result)), blocks, release: () => release(blocks) }
 }

@@ -4,3 +4,8 @@ import { addon } from './addon.js'
 export function endProcess(code: number): void {
   addon.endProcess(code)
 }
+
+/** How many files this process may have open. */
+export function openFilesLimit(): number {
+  return addon.openFilesLimit()
+}

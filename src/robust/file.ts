@@ -9,7 +9,7 @@ import { deriveKey, KEY_BYTES } from '../common/crypto.js'
 import { codeOf, TallystickError } from '../common/errors.js'
 import { chunksOf, type Source } from '../common/source.js'
 import { quote } from '../common/text.js'
-import { DEFAULT_TIMEOUT_MS, withDeadline } from '../stores/deadline.js'
+import { checkTimeout, withDeadline } from '../stores/deadline.js'
 import { openStore } from '../stores/open.js'
 import type { Store } from '../stores/store.js'
 import { auditFile, failedAudit } from './audit.js'
@@ -42,7 +42,6 @@ import { writeFile } from './write-spans.js'
 const MAX_ATTEMPTS = 4
 /** Chunks larger than this survive the garbage collector's quick passes, and a stream's memory then grows. */
 const STREAM_CHUNK_BYTES = 1 << 18
-const MAX_TIMEOUT_MS = 2 ** 31 - 1
 
 function isStore(store: Store): boolean {
   return [store?.read, store?.write, store?.list, store?.delete].every((method) => typeof method === 'function')
@@ -64,8 +63,7 @@ export class RobustFile {
   #closed = false
 
   private constructor(store: Store, ownsStore: boolean, key: Uint8Array, options: RobustOpenOptions) {
-    const timeoutMs = checkInteger('timeoutMs', options.timeoutMs ?? DEFAULT_TIMEOUT_MS, 1, MAX_TIMEOUT_MS)
-    this.#store = withDeadline(store, timeoutMs)
+    this.#store = withDeadline(store, checkTimeout(options.timeoutMs))
     this.#ownsStore = ownsStore
     this.#key = deriveKey(checkBytes('key', key, KEY_BYTES), 'robust')
     this.#patienceMs = options.patienceMs ?? DEFAULT_PATIENCE_MS

@@ -1,10 +1,10 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { isObjectName } from '../stores/store.js'
 import { PROTOCOL_HEADER, PROTOCOL_VERSION } from '../stores/wire.js'
-import { recognizer, type Scope } from './access.js'
+import type { Scope } from './access.js'
 import { Exchange, Refusal } from './exchange.js'
 import { Metrics } from './metrics.js'
-import type { RequestEntry, Settings } from './options.js'
+import type { RequestEntry, StoreSettings } from './options.js'
 import { findRoute } from './router.js'
 import { type Backend, ROUTES, type Route } from './routes.js'
 
@@ -15,16 +15,16 @@ const LINGER_MS = 2000
 /** Takes each request through the same steps: credential, scope, limits, handler, log. */
 export class Dispatcher {
   readonly #routes: readonly Route[]
-  readonly #settings: Settings
+  readonly #settings: StoreSettings
   readonly #backend: Backend
   readonly #metrics: Metrics
   readonly #scopeOf: (header: string | undefined) => Scope | undefined
   readonly #active: Record<Scope, Set<Promise<void>>> = { owner: new Set(), auditor: new Set() }
 
-  constructor(settings: Settings, backend: Backend) {
+  constructor(settings: StoreSettings, backend: Backend, scopeOf: (header: string | undefined) => Scope | undefined) {
     this.#settings = settings
     this.#backend = backend
-    this.#scopeOf = recognizer(settings.token, settings.auditorTokens)
+    this.#scopeOf = scopeOf
     this.#metrics = new Metrics(backend, () => this.#active.owner.size + this.#active.auditor.size)
     const { registry } = this.#metrics
     const health: Route['handle'] = async (exchange) => exchange.send(200, 'application/json', '{"ok":true}')

@@ -10,7 +10,8 @@ import type { Settings } from './options.js'
 
 const MAX_HEADER_BYTES = 8 << 10
 const HEADERS_MS = 10_000
-const REQUEST_MS = 15 * 60_000
+/** Enough for the largest object on the slowest link that a client waits for. Silence is limited apart from this. */
+const REQUEST_MS = 6 * 3600_000
 const GRACE_MS = 10_000
 
 /** The status and message for each of Node's reasons not to deliver a request. Any other reason gets 400. */

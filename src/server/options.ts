@@ -6,7 +6,7 @@ import { checkInteger, invalid } from '../common/check.js'
 import { messageOf, TallystickError } from '../common/errors.js'
 import { quote } from '../common/text.js'
 import { checkToken } from '../stores/credentials.js'
-import { DEFAULT_TIMEOUT_MS } from '../stores/deadline.js'
+import { checkTimeout } from '../stores/deadline.js'
 import type { Store } from '../stores/store.js'
 
 export interface ServerOptions {
@@ -30,7 +30,7 @@ export interface ServerOptions {
   readonly maxRequests?: number
   /** A connection that is silent for this long is closed. Default 60,000. */
   readonly idleTimeoutMs?: number
-  /** How long any one call to the store may take. Default 60,000. */
+  /** How long any one call to the store may take. By default, as long as it makes progress. */
   readonly timeoutMs?: number
   /** Called at the end of each request. */
   readonly onRequest?: (entry: RequestEntry) => void
@@ -52,8 +52,14 @@ export interface RequestEntry {
   readonly error?: string
 }
 
-export type Settings = Required<Omit<ServerOptions, 'tls' | 'behindProxy' | 'quotaBytes'>> &
-  Pick<ServerOptions, 'tls' | 'quotaBytes'>
+/** The options that do not depend on how clients reach the server. */
+export type StoreServerOptions = Pick<ServerOptions, 'store' | 'quotaBytes' | 'maxRequests' | 'timeoutMs' | 'onRequest'>
+
+export type StoreSettings = StoreServerOptions & Required<Pick<ServerOptions, 'maxRequests' | 'onRequest'>>
+
+export type Settings = StoreSettings &
+  Required<Pick<ServerOptions, 'token' | 'auditorTokens' | 'host' | 'port' | 'idleTimeoutMs'>> &
+  Pick<ServerOptions, 'tls'>
 
 function checkTls(tls: ServerOptions['tls']): ServerOptions['tls'] {
   if (tls === undefined) return undefined
@@ -82,29 +88,37 @@ async function addressOf(host: unknown, isProtected: boolean): Promise<string> {
   )
 }
 
+export function checkStoreOptions(options: StoreServerOptions): StoreSettings {
+  const { store, quotaBytes, onRequest = ignore } = options
+  if (typeof store !== 'string' && typeof store?.read !== 'function') throw invalid('store', 'a store', store)
+  if (typeof onRequest !== 'function') throw invalid('onRequest', 'a function', onRequest)
+  return {
+    store,
+    quotaBytes: quotaBytes === undefined ? undefined : checkInteger('quotaBytes', quotaBytes),
+    maxRequests: checkInteger('maxRequests', options.maxRequests ?? 512, 1, 65536),
+    timeoutMs: checkTimeout(options.timeoutMs),
+    onRequest,
+  }
+}
+
 export async function checkOptions(options: ServerOptions): Promise<Settings> {
   if (typeof options !== 'object' || options === null) {
     throw new TallystickError('INVALID_ARGUMENT', 'options must be an object with a store and a token.')
   }
-  const { store, auditorTokens = [], quotaBytes, onRequest = ignore } = options
-  if (typeof store !== 'string' && typeof store?.read !== 'function') throw invalid('store', 'a store', store)
-  if (typeof onRequest !== 'function') throw invalid('onRequest', 'a function', onRequest)
+  const { auditorTokens = [] } = options
+  const common = checkStoreOptions(options)
   const token = checkToken('token', options.token)
   if (!Array.isArray(auditorTokens) || auditorTokens.includes(token)) {
     throw new TallystickError('INVALID_ARGUMENT', "The auditors' tokens must be a list without the owner's token.")
   }
   const tls = checkTls(options.tls)
   return {
-    store,
+    ...common,
     token,
     auditorTokens: auditorTokens.map((each) => checkToken('Each of auditorTokens', each)),
     tls,
     port: checkInteger('port', options.port ?? 7411, 0, 65535),
-    quotaBytes: quotaBytes === undefined ? undefined : checkInteger('quotaBytes', quotaBytes),
-    maxRequests: checkInteger('maxRequests', options.maxRequests ?? 512, 1, 65536),
     idleTimeoutMs: checkInteger('idleTimeoutMs', options.idleTimeoutMs ?? 60_000, 1, 3_600_000),
-    timeoutMs: checkInteger('timeoutMs', options.timeoutMs ?? DEFAULT_TIMEOUT_MS, 1, 2 ** 31 - 1),
-    onRequest,
     host: await addressOf(options.host ?? '127.0.0.1', tls !== undefined || options.behindProxy === true),
   }
 }

@@ -1,22 +1,8 @@
-import { ignore } from '../common/async.js'
-import { withDeadline } from '../stores/deadline.js'
-import { DirectoryStore } from '../stores/directory.js'
-import { removeHalfWritten } from '../stores/objects.js'
-import { openStore } from '../stores/open.js'
-import type { Store } from '../stores/store.js'
-import { Budget } from './budget.js'
+import { recognizer } from './access.js'
+import { openBackend } from './backend.js'
 import { Dispatcher } from './dispatch.js'
 import { listen } from './listener.js'
-import { checkOptions, type ServerOptions, type Settings } from './options.js'
-import { Quota } from './quota.js'
-import type { Backend } from './routes.js'
-
-const MEMORY_BYTES = 128 << 20
-const DISK_PIECE_BYTES = 256 << 10
-/** Larger, because reading each piece from a remote store, such as a bucket, costs a request. */
-const OTHER_PIECE_BYTES = 8 << 20
-const OWNER_TURNS = 4
-const AUDITOR_TURNS = 1
+import { checkOptions, type ServerOptions } from './options.js'
 
 export interface StorageServer {
   /** Where the server listens, such as `http://127.0.0.1:7411`. */
@@ -25,37 +11,17 @@ export interface StorageServer {
   close(): Promise<void>
 }
 
-async function backendOf(bare: Store, { quotaBytes, timeoutMs }: Settings): Promise<Backend> {
-  const store = withDeadline(bare, timeoutMs)
-  return {
-    store,
-    receive: bare.receive?.bind(bare),
-    pieceBytes: bare instanceof DirectoryStore ? DISK_PIECE_BYTES : OTHER_PIECE_BYTES,
-    quota: quotaBytes === undefined ? undefined : await Quota.count(store, quotaBytes),
-    memory: new Budget(MEMORY_BYTES),
-    turns: { owner: new Budget(OWNER_TURNS), auditor: new Budget(AUDITOR_TURNS) },
-  }
-}
-
 /** Serves a store over HTTP until `close` is called. */
 export async function startServer(options: ServerOptions): Promise<StorageServer> {
   const settings = await checkOptions(options)
-  const store = typeof settings.store === 'string' ? await openStore(settings.store) : settings.store
-  const sweeping = new AbortController()
-  const release = async (): Promise<void> => {
-    sweeping.abort()
-    if (store !== settings.store) await store.close?.()
-  }
+  const backend = await openBackend(settings)
   try {
-    const dispatcher = new Dispatcher(settings, await backendOf(store, settings))
+    const dispatcher = new Dispatcher(settings, backend, recognizer(settings.token, settings.auditorTokens))
     const { url, stop } = await listen(settings, dispatcher)
-    // Half-written files are left only when the process is killed or the disk fails, so removing them at the start is
-    // enough. A failure to remove them is ignored, because they do no harm beyond taking space.
-    removeHalfWritten(store, { signal: sweeping.signal }).catch(ignore)
     let closing: Promise<void> | undefined
-    return { url, close: () => (closing ??= stop().finally(release)) }
+    return { url, close: () => (closing ??= stop().finally(backend.release)) }
   } catch (error) {
-    await release()
+    await backend.release()
     throw error
   }
 }

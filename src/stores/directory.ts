@@ -1,10 +1,14 @@
-import { access, mkdir, open, opendir, rename, rm, stat, unlink } from 'node:fs/promises'
+import { mkdir, open, opendir, rm, stat, unlink } from 'node:fs/promises'
 import { dirname, join, resolve, sep } from 'node:path'
 import { ignore, Limiter, mapAhead } from '../common/async.js'
 import { checkBytes, checkInteger } from '../common/check.js'
 import { codeOf, type ErrorCode, messageOf, TallystickError, throwIfAborted } from '../common/errors.js'
-import { makeFolder, syncFolder, writeThenRename } from '../common/files.js'
+import { makeFolder, moveIntoPlace, syncFolder, writeThenRename } from '../common/files.js'
+import { localTroubleIn } from '../common/local-trouble.js'
+import type { Owner } from '../common/ownership.js'
+import { giveTo, handOver, isRoot, otherOwner, ownershipAdvice } from '../common/ownership.js'
 import { readBlocks, readRange } from '../kernels/disk-io.js'
+import { handlesForStore } from './handles.js'
 import {
   type BlockReads,
   checkObjectName,
@@ -42,11 +46,13 @@ function absentIsFine(error: unknown): undefined {
 export class DirectoryStore implements Store {
   readonly location: string
   readonly #root: string
-  readonly #calls = new Limiter(MAX_CALLS)
+  readonly #calls = new Limiter(handlesForStore(MAX_CALLS))
   /** Folder syncs that wait for their turn. A write that is already renamed can share one. */
   readonly #queuedSyncs = new Map<string, Promise<void>>()
   /** Folders whose own entries are known to be durable. */
   readonly #durable = new Set<string>()
+  /** Who gets what root writes here: the owner of the marker, or before there is one, of the folder. */
+  #owner: Owner | undefined
 
   constructor(path: string) {
     this.location = resolve(path)
@@ -57,7 +63,8 @@ export class DirectoryStore implements Store {
     const path = this.#pathOf(name)
     const folder = dirname(path)
     checkObjectSize(data)
-    const write = (): Promise<void> => withTemporary(folder, (temporary) => writeThenRename(temporary, path, data))
+    const write = (): Promise<void> =>
+      withTemporary(folder, (temporary) => writeThenRename(temporary, path, data, { owner: this.#owner }))
     await this.#call(options, () => this.#inFolderOf(name, write))
     await this.#sync(folder)
   }
@@ -68,12 +75,13 @@ export class DirectoryStore implements Store {
     await withTemporary(dirname(path), async (temporary) => {
       const file = await this.#call(options, () => this.#inFolderOf(name, () => open(temporary, 'wx')))
       try {
+        await giveTo(this.#owner, file)
         // Each step takes its own turn, so that a slow sender does not hold one.
         for await (const chunk of chunks) await this.#call(options, () => file.writeFile(chunk))
         await this.#call(options, async () => {
           await file.datasync()
           await file.close()
-          await rename(temporary, path)
+          await moveIntoPlace(temporary, path)
         })
       } catch (error) {
         await file.close().catch(ignore)
@@ -142,7 +150,10 @@ export class DirectoryStore implements Store {
 
   #explain(cause: unknown): TallystickError {
     if (cause instanceof TallystickError) return cause
-    return new TallystickError(ERROR_CODES[codeOf(cause) ?? ''] ?? 'STORE_UNREACHABLE', messageOf(cause), { cause })
+    const path: unknown = codeOf(cause) === 'EACCES' && Reflect.get(Object(cause), 'path')
+    const advice = typeof path === 'string' ? ownershipAdvice(path, this.location) : ''
+    const code = ERROR_CODES[codeOf(cause) ?? ''] ?? 'STORE_UNREACHABLE'
+    return localTroubleIn(cause) ?? new TallystickError(code, messageOf(cause) + (advice && `.${advice}`), { cause })
   }
 
   #sync(folder: string): Promise<void> {
@@ -173,19 +184,27 @@ export class DirectoryStore implements Store {
     }
   }
 
+  async #makeRoot(): Promise<void> {
+    await makeFolder(this.location)
+    if (!isRoot()) return
+    this.#owner = otherOwner(await stat(join(this.location, MARKER)).catch(() => stat(this.location)))
+  }
+
   /** Only the marker may go to a place without one: the mount point of an absent disk must stay empty. */
   async #makeFolderFor(name: string): Promise<void> {
-    if (name === MARKER) return makeFolder(this.location)
-    await access(join(this.location, MARKER)).catch((cause) => {
+    if (name === MARKER) return this.#makeRoot()
+    const marker = await stat(join(this.location, MARKER)).catch((cause) => {
       absentIsFine(cause)
       throw new TallystickError('STORE_UNREACHABLE', `${this.location} has no marker. Is its disk mounted?`, { cause })
     })
+    this.#owner = otherOwner(marker)
     let folder = this.location
     for (const part of name.split('/').slice(0, -1)) {
       const parent = folder
       folder = join(parent, part)
       if (this.#durable.has(folder)) continue
       await mkdir(folder).catch((error) => (codeOf(error) === 'EEXIST' ? undefined : Promise.reject(error)))
+      await handOver(this.#owner, folder)
       // Also when it existed: whoever made it may have died before syncing.
       await syncFolder(parent)
       this.#durable.add(folder)

@@ -1,4 +1,5 @@
 import { codeOf, messageOf } from '../common/errors.js'
+import { throwIfLocal } from '../common/local-trouble.js'
 import { printable } from '../common/text.js'
 
 export type StoreStatus = 'ok' | 'corrupt' | 'missing' | 'unreachable'
@@ -22,9 +23,10 @@ export function fault({ column, location }: Place, status: Exclude<StoreStatus, 
   return { column, location, status, detail: printable(detail.replace(/\.$/, '').slice(0, 500)) }
 }
 
-/** The fault that a failed call to a store amounts to. An interruption is no store's fault, and is thrown on. */
+/** The fault that a failed call to a store amounts to. An interruption or local trouble is none, and is thrown on. */
 export function faultFrom(place: Place, error: unknown): StoreReport {
   if (codeOf(error) === 'ABORTED') throw error
+  throwIfLocal(error)
   const code = codeOf(error)
   return fault(
     place,

@@ -6,7 +6,7 @@ import { tokenOf } from './credentials.js'
 import { readListing } from './listing.js'
 import { readOptionFile, type ServerLocation } from './location.js'
 import { fault, type Reply, rangeHeader, readRange } from './reply.js'
-import { isTransientStatus, Transient, withRetries } from './retry.js'
+import { Transient, transientFor, withRetries } from './retry.js'
 import {
   checkObjectName,
   checkObjectSize,
@@ -36,10 +36,12 @@ class BadRequest extends TallystickError {}
 
 export interface HttpStoreOptions extends TransportOptions {
   /** Called before the first request, and again after the server has refused the token. */
-  readonly token: () => string
+  readonly token?: () => string
+  /** By default, the URL. */
+  readonly location?: string
 }
 
-interface Call extends Omit<Outgoing, 'origin' | 'headers'> {
+interface Call extends Pick<Outgoing, 'method' | 'path' | 'body' | 'workMs'> {
   readonly headers?: Outgoing['headers']
   /** The statuses that are answers and not failures. */
   readonly accept: readonly number[]
@@ -61,21 +63,22 @@ function strangerError({ status, headers }: Reply): TallystickError {
     return new TallystickError('STORE_UNREACHABLE', `The server speaks protocol ${versions}. Upgrade the older one.`)
   }
   const message = `The reply (HTTP ${status}) is not from a tallystick server. Check the address and any proxy.`
-  return isTransientStatus(status) ? new Transient(message) : new TallystickError('STORE_UNREACHABLE', message)
+  return transientFor(status, headers, message) ?? new TallystickError('STORE_UNREACHABLE', message)
 }
 
 /** A store behind `tallystick serve`. */
 export class HttpStore implements Store {
   readonly location: string
+  readonly reportsProgress = true
   readonly #origin: string
   readonly #base: string
   readonly #transport: Transport
-  readonly #loadToken: () => string
+  readonly #loadToken: HttpStoreOptions['token']
   #token: string | undefined
 
   /** `url` has no options and no final slash. */
   constructor(url: string, options: HttpStoreOptions) {
-    this.location = url
+    this.location = options.location ?? url
     this.#origin = new URL(url).origin
     this.#base = `${url.slice(this.#origin.length)}/v${PROTOCOL_VERSION}/`
     this.#transport = new Transport(options)
@@ -83,14 +86,14 @@ export class HttpStore implements Store {
   }
 
   async write(name: string, data: Uint8Array, options?: StoreOptions): Promise<void> {
-    const call = { method: 'PUT', path: pathOf(name), body: checkObjectSize(data), signal: options?.signal }
-    await this.#call({ ...call, accept: [204] }, (reply) => reply.bytes(0))
+    const call = { method: 'PUT', path: pathOf(name), body: checkObjectSize(data) }
+    await this.#call({ ...call, accept: [204] }, options, (reply) => reply.bytes(0))
   }
 
   async read(name: string, offset: number, into: Uint8Array, options?: StoreOptions): Promise<number | undefined> {
     const headers = { range: rangeHeader(checkInteger('offset', offset), into) }
-    const call = { method: 'GET', path: pathOf(name), headers, signal: options?.signal }
-    return this.#call({ ...call, accept: [200, 206, 404, 416] }, async (reply) => {
+    const call = { method: 'GET', path: pathOf(name), headers }
+    return this.#call({ ...call, accept: [200, 206, 404, 416] }, options, async (reply) => {
       if (reply.status < 400) return readRange(reply, offset, into)
       await reply.bytes(MAX_ERROR_BYTES)
       if (reply.status === 404) return undefined
@@ -101,13 +104,13 @@ export class HttpStore implements Store {
   }
 
   async *list(prefix: string, options?: StoreOptions): AsyncIterable<StoredObject> {
-    const call = { method: 'GET', path: `objects?prefix=${checkPrefix(prefix)}`, signal: options?.signal }
-    yield* readListing(await this.#call({ ...call, accept: [200] }, async (reply) => reply), prefix)
+    const call = { method: 'GET', path: `objects?prefix=${checkPrefix(prefix)}` }
+    yield* readListing(await this.#call({ ...call, accept: [200] }, options, async (reply) => reply), prefix)
   }
 
   async delete(name: string, options?: StoreOptions): Promise<void> {
-    const call = { method: 'DELETE', path: pathOf(name), signal: options?.signal }
-    await this.#call({ ...call, accept: [204] }, (reply) => reply.bytes(0))
+    const call = { method: 'DELETE', path: pathOf(name) }
+    await this.#call({ ...call, accept: [204] }, options, (reply) => reply.bytes(0))
   }
 
   /** The challenges must be within `CHALLENGE_LIMITS`, as `answerChallenges` sees to. */
@@ -129,10 +132,10 @@ export class HttpStore implements Store {
     body: Uint8Array,
     options: StoreOptions & { readonly maxReplyBytes: number; readonly workMs?: number },
   ): Promise<Uint8Array> {
-    const { signal, workMs, maxReplyBytes } = options
+    const { workMs, maxReplyBytes } = options
     options.onSent?.(body.length)
-    const call = { method: 'POST', path: route, body, workMs, signal, accept: [200] }
-    return this.#call(call, (reply) => reply.bytes(maxReplyBytes))
+    const call = { method: 'POST', path: route, body, workMs, accept: [200] }
+    return this.#call(call, options, (reply) => reply.bytes(maxReplyBytes))
   }
 
   close(): Promise<void> {
@@ -156,23 +159,36 @@ export class HttpStore implements Store {
     }
   }
 
-  #call<T>({ accept, ...request }: Call, take: (reply: Reply) => Promise<T>): Promise<T> {
-    return withRetries(request.signal, async () => {
-      this.#token ??= this.#loadToken()
+  /** A token that the server has refused may have been replaced in its file meanwhile. */
+  #hasNewToken(refused: string | undefined): boolean {
+    this.#token = undefined
+    return this.#loadToken?.() !== refused
+  }
+
+  #call<T>(
+    { accept, ...request }: Call,
+    options: StoreOptions | undefined,
+    take: (reply: Reply) => Promise<T>,
+  ): Promise<T> {
+    const { signal, onMoved, onDelay } = options ?? {}
+    return withRetries(options, async () => {
+      this.#token ??= this.#loadToken?.()
       const token = this.#token
-      const headers: Record<string, string> = { ...request.headers, authorization: `Bearer ${token}` }
+      const headers: Record<string, string> = { ...request.headers }
+      if (token) headers.authorization = `Bearer ${token}`
       if (request.body) headers['content-type'] = 'application/octet-stream'
-      const path = this.#base + request.path
-      const reply = await this.#transport.send({ ...request, origin: this.#origin, path, headers })
+      const [origin, path] = [this.#origin, this.#base + request.path]
+      const reply = await this.#transport.send({ ...request, origin, path, headers, signal, onMoved, onDelay })
       if (!reply.headers[PROTOCOL_HEADER]?.split(',').some((version) => Number(version) === PROTOCOL_VERSION)) {
         reply.discard()
         throw strangerError(reply)
       }
       if (accept.includes(reply.status)) return take(reply)
-      if (reply.status === 401) this.#token = undefined
-      const said = printable((await messageIn(reply)).replaceAll(token, '…').slice(0, 300))
+      const text = await messageIn(reply)
+      const said = printable((token ? text.replaceAll(token, '…') : text).slice(0, 300))
       const message = `The server answered HTTP ${reply.status}${said ? `: ${said}` : '.'}`
-      if (reply.status === 429 || reply.status === 503) throw new Transient(message)
+      if (reply.status === 401 && this.#hasNewToken(token)) throw new Transient(message)
+      if (reply.status === 429 || reply.status === 503) throw transientFor(reply.status, reply.headers, message)
       if (reply.status === 400) throw new BadRequest('STORE_UNREACHABLE', message)
       throw new TallystickError(CODES[reply.status] ?? 'STORE_UNREACHABLE', message)
     })

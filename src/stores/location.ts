@@ -1,8 +1,8 @@
-import { homedir } from 'node:os'
-import { join, resolve } from 'node:path'
 import { codeOf, messageOf, TallystickError } from '../common/errors.js'
 import { readTextFile } from '../common/files.js'
 import { quote } from '../common/text.js'
+import { absolutePath, decode, escapePart, malformed, type Options, parseOptions, splitAt } from './location-parts.js'
+import { parseSsh, type SshLocation } from './ssh/location.js'
 
 const SERVER_OPTIONS = ['token-file', 'token-env', 'ca-file'] as const
 const BUCKET_OPTIONS = [
@@ -15,8 +15,6 @@ const BUCKET_OPTIONS = [
   'instance-role',
   'ca-file',
 ] as const
-
-type Options<Names extends readonly string[]> = { readonly [Name in Names[number]]?: string }
 
 export interface ServerLocation {
   readonly kind: 'server'
@@ -31,45 +29,6 @@ export interface BucketLocation {
   /** Empty, or ending in a slash. */
   readonly prefix: string
   readonly options: Options<typeof BUCKET_OPTIONS>
-}
-
-/** Any part of a location might be a secret in the wrong place, so these messages repeat none of it. */
-function malformed(reason: string): TallystickError {
-  return new TallystickError('INVALID_ARGUMENT', `Not a valid store location: ${reason}.`)
-}
-
-function decode(text: string): string {
-  try {
-    return decodeURIComponent(text)
-  } catch {
-    throw malformed('it has a "%" that begins no escape. Write "%25" for the sign itself')
-  }
-}
-
-function splitAt(text: string, separator: string): [string, string] {
-  const index = text.indexOf(separator)
-  return index < 0 ? [text, ''] : [text.slice(0, index), text.slice(index + separator.length)]
-}
-
-/** Not `URLSearchParams`, which would turn a "+" in a file's name into a space. */
-function parseOptions(query: string, known: readonly string[]): Record<string, string> {
-  const options: Record<string, string> = {}
-  for (const pair of query.split('&').filter(Boolean)) {
-    const [name, escaped] = splitAt(pair, '=')
-    if (!known.includes(name)) {
-      const which = escaped && /^[a-z_-]{1,20}$/i.test(name) ? `the option "${name}"` : 'an option'
-      throw malformed(`${which} is not one of ${known.join(', ')}`)
-    }
-    const value = decode(escaped)
-    if (name in options) throw malformed(`${name} is given twice`)
-    if (value === '' || /\p{Cc}/u.test(value)) throw malformed(`${name} needs a value, without control characters`)
-    // Shorter than any token, so that one pasted here is neither saved nor printed.
-    if (name.endsWith('-env') && !/^[a-z_]\w{0,30}$/i.test(value)) {
-      throw malformed(`${name} takes the name of an environment variable, of at most 31 characters, not its value`)
-    }
-    options[name] = value
-  }
-  return options
 }
 
 function atMostOne(options: Record<string, string>, ...names: string[]): void {
@@ -112,23 +71,14 @@ function parseBucket(path: string, query: string): BucketLocation {
 }
 
 /** Reads a location that `isUrl` accepts. */
-export function parseLocation(location: string): ServerLocation | BucketLocation {
+export function parseLocation(location: string): ServerLocation | BucketLocation | SshLocation {
   if (location.includes('#')) throw malformed('it has a "#". Write "%23" for that sign')
   const [address, query] = splitAt(location, '?')
   const [scheme, path] = splitAt(address, '://')
   if (/^https?$/i.test(scheme)) return parseServer(address, query)
   if (/^s3$/i.test(scheme)) return parseBucket(path, query)
-  throw malformed('it must be a folder, or begin with https://, http:// or s3://')
-}
-
-/** Escapes only what `parseLocation` would misread. */
-export function escapePart(text: string): string {
-  return text.replace(/[%&?#]/g, encodeURIComponent)
-}
-
-/** A shell does not expand "~" inside a URL. */
-function absolutePath(path: string): string {
-  return /^~[/\\]/.test(path) ? join(homedir(), path.slice(2)) : resolve(path)
+  if (/^ssh$/i.test(scheme)) return parseSsh(path, query)
+  throw malformed('it must be a folder, or begin with https://, http://, ssh://, s3:// or rclone:')
 }
 
 /** The same location, naming its files in a way that does not depend on the working folder. */

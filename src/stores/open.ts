@@ -9,8 +9,11 @@ function checkLocation(location: unknown): string {
     throw new TallystickError('INVALID_ARGUMENT', 'A store location must be a folder or a URL.')
   }
   // As a folder, this would keep on the local disk what its owner believes to be far away.
-  if (!isUrl(location) && /^\s*(?:https?|s3):/i.test(location)) {
-    throw new TallystickError('INVALID_ARGUMENT', 'A remote store location begins with https://, http:// or s3://.')
+  if (!isUrl(location) && /^\s*(?:https?|s3|ssh):/i.test(location)) {
+    throw new TallystickError(
+      'INVALID_ARGUMENT',
+      'A remote store location begins with https://, http://, ssh:// or s3://.',
+    )
   }
   return location
 }
@@ -23,6 +26,7 @@ export async function openStore(location: string): Promise<Store> {
   if (!isUrl(checkLocation(location))) return new DirectoryStore(location)
   const place = parseLocation(location.trimEnd())
   if (place.kind === 'server') return (await import('./http.js')).openServer(place)
+  if (place.kind === 'ssh') return (await import('./ssh/store.js')).openSsh(place)
   return new (await import('./s3.js')).S3Store(place)
 }
 

@@ -2,8 +2,10 @@ import type { Readable } from 'node:stream'
 import { ignore } from '../common/async.js'
 import { view, Writer } from '../common/codec.js'
 import { codeOf, messageOf, TallystickError, throwIfAborted } from '../common/errors.js'
+import { localTroubleIn } from '../common/local-trouble.js'
 import { printable } from '../common/text.js'
-import { Transient } from './retry.js'
+import { Busy, Transient } from './retry.js'
+import type { StoreOptions } from './store.js'
 
 const TRANSIENT_CODES = new Set([
   'ECONNRESET',
@@ -18,16 +20,26 @@ const TRANSIENT_CODES = new Set([
   'UND_ERR_RES_CONTENT_LENGTH_MISMATCH',
 ])
 
-/** Our error for a failure of the network. It has no `cause`, which could hold the request's or the reply's text. */
-export function networkError(error: unknown): TallystickError {
+/** What a machine sees while its own network is away, as it is for a while after waking. */
+const OFFLINE_CODES = new Set(['ENETDOWN', 'ENETUNREACH', 'EHOSTUNREACH', 'EADDRNOTAVAIL', 'EAI_AGAIN', 'ENOTFOUND'])
+
+/**
+ * Our error for a failure of the network. It has no `cause`, which could hold the request's or the reply's text.
+ * `hasAnswered` says that the address has worked before, so that it is worth waiting for the network to come back.
+ */
+export function networkError(error: unknown, hasAnswered = false): TallystickError {
   if (error instanceof TallystickError) return error
+  const trouble = localTroubleIn(error)
+  if (trouble) return trouble
   const code = codeOf(error) ?? ''
   if (code === 'ERR_SSL_WRONG_VERSION_NUMBER') {
     return new TallystickError('STORE_UNREACHABLE', 'It does not answer with TLS. Is its address an http:// one?')
   }
   const reason = printable(messageOf(error).trim().slice(0, 200)) || code
   const hint = /CERT|SIGNATURE/.test(code) ? ' If its authority is private, add "ca-file=PATH" to the location.' : ''
-  const message = `The connection failed: ${reason}.${hint}`
+  const isOffline = OFFLINE_CODES.has(code)
+  const message = `The connection failed: ${reason}.${isOffline ? " Check this machine's network." : hint}`
+  if (isOffline && hasAnswered) return new Busy(message)
   return TRANSIENT_CODES.has(code) ? new Transient(message) : new TallystickError('STORE_UNREACHABLE', message)
 }
 
@@ -42,12 +54,14 @@ export class Reply {
   readonly headers: Readonly<Record<string, string>>
   readonly #body: Readable
   readonly #signal: AbortSignal | undefined
+  readonly #onMoved: StoreOptions['onMoved']
 
-  constructor(status: number, headers: Record<string, string>, body: Readable, signal: AbortSignal | undefined) {
+  constructor(status: number, headers: Record<string, string>, body: Readable, { signal, onMoved }: StoreOptions) {
     this.status = status
     this.headers = headers
     this.#body = body.on('error', ignore)
     this.#signal = signal
+    this.#onMoved = onMoved
   }
 
   /** Drops the connection, unless the body has already ended. */
@@ -64,6 +78,7 @@ export class Reply {
         throwIfAborted(this.#signal)
         total += chunk.length
         if (total > maxBytes) throw fault(`it is longer than ${maxBytes} bytes`)
+        this.#onMoved?.(chunk.length)
         yield chunk
       }
     } catch (error) {

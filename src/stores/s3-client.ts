@@ -2,7 +2,7 @@ import { Readable } from 'node:stream'
 import { S3Client, type S3ClientConfig } from '@aws-sdk/client-s3'
 import { type ErrorCode, TallystickError } from '../common/errors.js'
 import type { Reply } from './reply.js'
-import { isTransientStatus, Transient } from './retry.js'
+import { Transient, transientFor } from './retry.js'
 import type { Transport } from './transport.js'
 
 /** More than a page of 1,000 keys of the greatest length. */
@@ -111,6 +111,6 @@ export function explain(error: unknown): TallystickError {
   if (code) return new TallystickError(code, message + advice)
   if (status === 507) return new TallystickError('STORE_FULL', message)
   if (status === 401 || status === 403) return new TallystickError('STORE_DENIED', `${message} Check the credentials.`)
-  const isTransient = isTransientStatus(status) || ['RequestTimeout', 'BadDigest', 'IncompleteBody'].includes(name)
-  return isTransient ? new Transient(message) : new TallystickError('STORE_UNREACHABLE', message)
+  if (['RequestTimeout', 'BadDigest', 'IncompleteBody'].includes(name)) return new Transient(message)
+  return transientFor(status, {}, message) ?? new TallystickError('STORE_UNREACHABLE', message)
 }

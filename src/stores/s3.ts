@@ -9,7 +9,8 @@ import {
 } from '@aws-sdk/client-s3'
 import { checkInteger } from '../common/check.js'
 import { MAX_LISTED_OBJECTS } from './listing.js'
-import { type BucketLocation, escapePart, readOptionFile } from './location.js'
+import { type BucketLocation, readOptionFile } from './location.js'
+import { escapePart } from './location-parts.js'
 import { fault, rangeHeader, readRange } from './reply.js'
 import { Transient, withRetries } from './retry.js'
 import { createClient, explain, refusalOf, replyOf } from './s3-client.js'
@@ -125,7 +126,7 @@ export class S3Store implements Store {
   }
 
   #call<T>(options: StoreOptions | undefined, task: (client: S3Client, send: Send) => Promise<T>): Promise<T> {
-    return withRetries(options?.signal, async () => {
+    return withRetries(options, async () => {
       this.#client ??= settingsOf(this.#place.options).then((settings) => createClient(settings, this.#transport))
       try {
         return await task(await this.#client, { abortSignal: options?.signal })

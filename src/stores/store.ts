@@ -8,6 +8,10 @@ export interface StoreOptions {
   readonly onSent?: (bytes: number) => void
   /** @internal Told of each request that a listing takes after its first. */
   readonly onNextPage?: () => void
+  /** @internal Told of bytes as they are sent or received. No bytes is a sign of life. */
+  readonly onMoved?: (bytes: number) => void
+  /** @internal Told that the call will take a while: the store has asked for patience, or a connection is being made. */
+  readonly onDelay?: (reason?: TallystickError) => void
 }
 
 export interface StoredObject {
@@ -43,6 +47,9 @@ export interface Store {
 
   /** Releases connections. */
   close?(): Promise<void>
+
+  /** @internal Whether its calls use `onMoved`. */
+  readonly reportsProgress?: boolean
 
   /** @internal Answers challenges beside the data: one answer for each, in order. */
   respond?(challenges: readonly StoreChallenge[], options?: StoreOptions): Promise<StoreAnswer[]>
@@ -133,7 +140,7 @@ export function checkPrefix(prefix: unknown): string {
 
 /** Whether a location names something other than a folder. One letter and a colon is a Windows drive. */
 export function isUrl(location: string): boolean {
-  return /^[a-z][a-z0-9+.-]+:\/\//i.test(location)
+  return /^(?:[a-z][a-z0-9+.-]+:\/\/|rclone:)/i.test(location)
 }
 
 /** Whether calls to a store cross a network, where each may be slow or billed. */

@@ -1,6 +1,6 @@
 import { setMaxListeners } from 'node:events'
 import { isAbsolute } from 'node:path'
-import { abortable, Limiter } from '../common/async.js'
+import { abortable, afterRunningFor, Limiter } from '../common/async.js'
 import { codeOf, messageOf, TallystickError, throwIfAborted } from '../common/errors.js'
 import { DirectoryStore } from '../stores/directory.js'
 import type { HttpStore } from '../stores/http.js'
@@ -75,7 +75,7 @@ export class TicketStores {
     const late = unreachable(`No proof in ${this.#timeoutMs} ms.`)
     if (this.#silent.has(location)) throw late
     const deadline = new AbortController()
-    const timer = setTimeout(() => deadline.abort(), this.#timeoutMs)
+    const stopTimer = afterRunningFor(this.#timeoutMs, () => deadline.abort())
     const signal = AbortSignal.any(this.#signal ? [this.#signal, deadline.signal] : [deadline.signal])
     setMaxListeners(0, signal)
     try {
@@ -86,7 +86,7 @@ export class TicketStores {
       this.#silent.add(location)
       throw late
     } finally {
-      clearTimeout(timer)
+      stopTimer()
     }
   }
 }

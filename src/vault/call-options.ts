@@ -8,7 +8,7 @@ import { withCopyOf } from '../common/signals.js'
 export function checkOptions<T extends object>(options: T | undefined): T {
   if (options === undefined) return {} as T
   if (typeof options !== 'object' || options === null) throw invalid('options', 'an object', options)
-  for (const name of ['onProgress', 'onFault', 'onStart', 'onEstimate']) {
+  for (const name of ['onProgress', 'onFault', 'onStart', 'onEstimate', 'onSlowStore']) {
     const callback: unknown = Reflect.get(options, name)
     if (callback !== undefined && typeof callback !== 'function') throw invalid(name, 'a function', callback)
   }

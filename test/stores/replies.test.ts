@@ -207,7 +207,9 @@ describe('from a server', () => {
   })
 
   test('silence is retried, and retries end', async () => {
-    const { url, requests } = await mockServer((req, res, count) => count > 1 && send(503)(req, res))
+    const { url, requests } = await mockServer(
+      (req, res, count) => count > 1 && send(502, { 'tallystick-protocol': '' })(req, res),
+    )
     const store = new HttpStore(url, { token: () => TOKEN, idleMs: 300 })
     onTestFinished(() => store.close())
     expect([(await failure(read(store))).code, requests.length]).toEqual(['STORE_UNREACHABLE', 5])

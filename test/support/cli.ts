@@ -6,8 +6,8 @@ import { onTestFinished } from 'vitest'
 export const BIN = fileURLToPath(new URL('../../dist/cli/bin.cjs', import.meta.url))
 
 /** Starts the built command. `done` resolves when it has ended; it is killed if the test ends first. */
-export function start(args, { cwd, env, input } = {}) {
-  const child = spawn(process.execPath, [BIN, ...args.map(String)], { cwd, env: { ...process.env, ...env } })
+export function start(args, { cwd, env, input, program = [process.execPath, BIN] } = {}) {
+  const child = spawn(program[0], [...program.slice(1), ...args.map(String)], { cwd, env: { ...process.env, ...env } })
   onTestFinished(() => void child.kill('SIGKILL'))
   const out = []
   const err = []

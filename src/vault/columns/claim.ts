@@ -1,4 +1,5 @@
 import { messageOf, TallystickError } from '../../common/errors.js'
+import { throwIfLocal } from '../../common/local-trouble.js'
 import { printable } from '../../common/text.js'
 import { MARKER, type Store } from '../../stores/store.js'
 import type { Identity } from '../format/marker.js'
@@ -20,6 +21,7 @@ export async function writeMarker(store: Store, marker: Uint8Array): Promise<voi
   try {
     await store.write(MARKER, marker)
   } catch (cause) {
+    throwIfLocal(cause)
     const code = cause instanceof TallystickError ? cause.code : 'STORE_UNREACHABLE'
     throw new TallystickError(code, `The store ${printable(store.location)} cannot be written: ${messageOf(cause)}`, {
       cause,

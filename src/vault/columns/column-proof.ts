@@ -1,4 +1,5 @@
 import { codeOf, throwIfAborted } from '../../common/errors.js'
+import { throwIfLocal } from '../../common/local-trouble.js'
 import { BLOCK_BYTES, type Store, type StoredObject } from '../../stores/store.js'
 import { FINGERPRINT_BYTES, rowsOfObject, SEGMENTS, trailerBytes } from '../../stores/vault-objects.js'
 import { codingOf, spanOf } from '../format/coding.js'
@@ -69,8 +70,9 @@ export async function holdingOf(
       if (++listed === MAX_LISTED || votes.length === MAX_VOTES) break
     }
     if (listed === 0) return 'nothing'
-  } catch {
+  } catch (error) {
     throwIfAborted(signal)
+    throwIfLocal(error)
   }
   const count = (column: number): number => votes.filter((vote) => vote === column).length
   return votes.toSorted((a, b) => count(b) - count(a))[0] ?? 'unproved'

@@ -1,12 +1,14 @@
 import { isAbsolute, join, relative, sep } from 'node:path'
-import { checkInteger, invalid } from '../../common/check.js'
+import { invalid } from '../../common/check.js'
 import { messageOf, TallystickError } from '../../common/errors.js'
-import { DEFAULT_TIMEOUT_MS, withDeadline } from '../../stores/deadline.js'
+import { throwIfLocal } from '../../common/local-trouble.js'
+import { checkTimeout, type TimedStore, withDeadline } from '../../stores/deadline.js'
 import { openStore, portableLocation } from '../../stores/open.js'
 import type { Store } from '../../stores/store.js'
 import { isUrl } from '../../stores/store.js'
 import type { Keys } from '../format/keys.js'
 import { type Identity, identify } from '../format/marker.js'
+import { Pace, type SlowStore } from './pace.js'
 
 /** Opens the saved location of a store that the program supplies as an object. */
 const SUPPLIED = 'object:'
@@ -14,19 +16,20 @@ const SUPPLIED = 'object:'
 export interface PlaceOptions {
   readonly stores?: readonly (string | Store)[]
   readonly timeoutMs?: number
+  readonly onSlowStore?: (store: SlowStore) => void
 }
 
 /** A store as the settings know it, whichever column it turns out to hold. */
 export class Place {
   readonly saved: string | null
-  readonly store: Store
+  readonly store: TimedStore
   /** Set once a caller has gone on without the running probe, so that the next does not wait for it again. */
   overdue = false
   readonly #keys: Keys
   readonly #closing = new AbortController()
   #probe: Promise<Identity> | undefined
 
-  constructor(keys: Keys, saved: string | null, store: Store) {
+  constructor(keys: Keys, saved: string | null, store: TimedStore) {
     this.#keys = keys
     this.saved = saved
     this.store = store
@@ -66,15 +69,17 @@ function absentStore(location: string, reason: string): Store {
 export class Places {
   readonly #folder: string
   readonly #keys: Keys
-  readonly #timeoutMs: number
+  readonly #timeoutMs: number | undefined
+  readonly #pace: Pace | undefined
   readonly #supplied = new Map<string, Store>()
   readonly #places = new Map<string, Promise<Place>>()
   readonly #opened: Store[] = []
 
-  constructor(folder: string, keys: Keys, { stores = [], timeoutMs = DEFAULT_TIMEOUT_MS }: PlaceOptions) {
+  constructor(folder: string, keys: Keys, { stores = [], timeoutMs, onSlowStore }: PlaceOptions) {
     this.#folder = folder
     this.#keys = keys
-    this.#timeoutMs = checkInteger('timeoutMs', timeoutMs, 1, 2 ** 31 - 1)
+    this.#timeoutMs = checkTimeout(timeoutMs)
+    this.#pace = onSlowStore && new Pace(onSlowStore)
     if (!Array.isArray(stores)) throw invalid('stores', 'an array', stores)
     for (const store of stores) this.save(store)
   }
@@ -99,9 +104,10 @@ export class Places {
     const key = saved ?? `\0${column}`
     let place = this.#places.get(key)
     if (!place) {
-      place = this.#storeAt(saved, column).then(
-        (store) => new Place(this.#keys, saved, withDeadline(store, this.#timeoutMs)),
-      )
+      place = this.#storeAt(saved, column).then((bare) => {
+        const store = withDeadline(bare, this.#timeoutMs)
+        return new Place(this.#keys, saved, this.#pace?.watch(store) ?? store)
+      })
       this.#places.set(key, place)
     }
     return place
@@ -128,6 +134,7 @@ export class Places {
       this.#opened.push(store)
       return store
     } catch (error) {
+      throwIfLocal(error)
       // One bad location must not close the vault. It is not shown, since it may hold a secret.
       return absentStore(`(column ${column})`, messageOf(error))
     }

@@ -34,6 +34,7 @@ export interface Survey {
 
 /** How long to wait for the last markers once enough have come. A read can still turn to a late store. */
 const GRACE_MS = { hurried: 250, patient: 5000, proving: 5000 }
+const OCCUPIED_MS = 1000
 
 /** Each place's identity. Once `enough` are online, the others get `graceMs`, or longer if those were slow too. */
 export async function probeAll(
@@ -46,8 +47,9 @@ export async function probeAll(
   const found: Identity[] = places.map(() => ({ state: 'unreachable', detail: 'it did not answer in time' }))
   const waiting = new Map<Place, Promise<void>>()
   let online = 0
+  let trouble: unknown
   await abortable(
-    new Promise<void>((resolve) => {
+    new Promise<void>((resolve, reject) => {
       for (const [index, place] of places.entries()) {
         const probe = place.probe().then((identity) => {
           found[index] = identity
@@ -55,15 +57,25 @@ export async function probeAll(
           if (identity.state === 'online') online++
           if (online >= enough || waiting.size === 0) resolve()
         })
+        probe.catch((error) => {
+          trouble = error
+          reject(error)
+        })
         waiting.set(place, probe)
       }
     }),
     signal,
   )
-  const rest = [...waiting].filter(([place]) => !place.overdue).map(([, probe]) => probe)
-  const patienceMs = Math.max(graceMs, 2 * (performance.now() - started))
-  if (rest.length > 0) await settlesWithin(abortable(Promise.all(rest), signal), patienceMs)
-  throwIfAborted(signal)
+  const waitFor = async (isWanted: (place: Place) => boolean, ms: number): Promise<boolean> => {
+    const rest = [...waiting].filter(([place]) => isWanted(place)).map(([, probe]) => probe)
+    if (rest.length > 0) await settlesWithin(abortable(Promise.all(rest), signal), ms)
+    throwIfAborted(signal)
+    if (trouble) throw trouble
+    return rest.length > 0
+  }
+  await waitFor((place) => !place.overdue, Math.max(graceMs, 2 * (performance.now() - started)))
+  // A store that has asked for patience, or is taking another write over a slow link, is late but not away.
+  if (graceMs >= GRACE_MS.patient) while (await waitFor((place) => place.store.isOccupied(), OCCUPIED_MS));
   if (graceMs >= GRACE_MS.patient) for (const place of waiting.keys()) place.overdue = true
   return [...found]
 }
@@ -104,7 +116,7 @@ function stateOf(column: number, claim: Claim, proved: boolean): Identity {
 
 function toColumn(
   column: number,
-  { saved, store }: Pick<Place, 'saved' | 'store'>,
+  { saved, store }: Pick<Column, 'saved' | 'store'>,
   claim: Claim,
   proved: boolean,
 ): Column {

@@ -15,6 +15,8 @@ import { extentsOf, recordOf, revisionOf } from '../records/revisions.js'
 import { isEntry, pickRecord, stateOf } from '../records/versions.js'
 import { auditKeyOf } from '../rows/tags.js'
 
+const PRIVATE_NOTE = 'Only its owner can reach it. Put "tallystick serve" in front of it, so that others can audit it'
+
 export interface TicketOptions extends Pick<CallOptions, 'signal'> {
   /** A retained version. By default, the newest. */
   readonly version?: number
@@ -38,11 +40,12 @@ function certificatesIn(path: string): string | undefined {
 function entryFor({ location, saved }: Column): TicketStore {
   if (saved === null) return { location, note: 'No store is attached to this column' }
   if (/^s3:\/\//i.test(location)) return { location, note: BUCKET_NOTE }
+  if (/^(ssh|rclone):/i.test(location)) return { location, note: PRIVATE_NOTE }
   if (!isServerLocation(saved)) return { location }
   try {
     const place = parseLocation(saved)
-    const caFile = place.options['ca-file']
     if (place.kind !== 'server') return { location }
+    const caFile = place.options['ca-file']
     return { location: place.url, token: auditorToken(tokenOf(place.options)), ca: caFile && certificatesIn(caFile) }
   } catch (cause) {
     throw new TallystickError('STORE_DENIED', `No ticket can be made for ${printable(location)}. ${messageOf(cause)}`)

@@ -12,6 +12,7 @@ import { quote } from '../../common/text.js'
 import { MARKER, type Store } from '../../stores/store.js'
 import { MAX_SEGMENT_ROWS, MAX_STORES } from '../../stores/vault-objects.js'
 import { cannotClaim, writeMarker } from '../columns/claim.js'
+import type { SlowStore } from '../columns/pace.js'
 import { Places } from '../columns/places.js'
 import { defaultSegmentRows, MAX_KEEP } from '../format/geometry.js'
 import { Keys } from '../format/keys.js'
@@ -23,8 +24,10 @@ import { inFolderTurn } from './turn.js'
 export interface OpenOptions {
   /** The stores that are objects rather than locations. They are matched to the vault's by their `location`. */
   readonly stores?: readonly (string | Store)[]
-  /** How long any one call to a store may take. Default 60,000. */
+  /** How long any one call to a store may take. By default, as long as it makes progress. */
   readonly timeoutMs?: number
+  /** Called once for a store that takes writes far more slowly than the others, and so holds them up. */
+  readonly onSlowStore?: (store: SlowStore) => void
 }
 
 export interface CreateOptions extends OpenOptions {

@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto'
 import type { CatalogFormat } from '../../catalog/schema.js'
 import { equalBytes, type Format, fromHex, HEADER_BYTES, Reader, toHex, Writer } from '../../common/codec.js'
 import { messageOf } from '../../common/errors.js'
+import { throwIfLocal } from '../../common/local-trouble.js'
 import { MARKER, type Store, type StoreOptions } from '../../stores/store.js'
 import { ID_BYTES } from '../../stores/vault-objects.js'
 import type { Shape } from './geometry.js'
@@ -65,7 +66,7 @@ function decodeMarker(keys: Keys, bytes: Uint8Array): Identity {
   }
 }
 
-/** Reads a place's marker. It never throws: a failure is one more answer. */
+/** Reads a place's marker. A failure is one more answer, unless it is this machine's own. */
 export async function identify(keys: Keys, store: Store, options?: StoreOptions): Promise<Identity> {
   try {
     const bytes = new Uint8Array(MAX_BYTES)
@@ -73,6 +74,7 @@ export async function identify(keys: Keys, store: Store, options?: StoreOptions)
     if (size === undefined) return { state: 'unmarked', detail: 'it has no marker, so its disk may not be mounted' }
     return size <= MAX_BYTES ? decodeMarker(keys, bytes.subarray(0, size)) : DAMAGED
   } catch (error) {
+    throwIfLocal(error)
     return { state: 'unreachable', detail: messageOf(error) }
   }
 }

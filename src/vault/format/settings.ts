@@ -3,7 +3,7 @@ import { join } from 'node:path'
 import { checkInteger, invalid } from '../../common/check.js'
 import { unsupportedVersion } from '../../common/codec.js'
 import { codeOf, messageOf, TallystickError } from '../../common/errors.js'
-import { readTextFile, writePrivateFile } from '../../common/files.js'
+import { cannotOpen, readTextFile, writePrivateFile } from '../../common/files.js'
 import { quote } from '../../common/text.js'
 import { MAX_SEGMENT_ROWS, MAX_STORES } from '../../stores/vault-objects.js'
 import { MAX_KEEP, type Shape } from './geometry.js'
@@ -74,6 +74,8 @@ export function readSettings(folder: string): Settings {
     return parse(readTextFile(path, 'It', MAX_BYTES))
   } catch (cause) {
     if (codeOf(cause) === 'UNSUPPORTED_VERSION') throw cause
+    const obstacle = cannotOpen(what, path, cause)
+    if (obstacle) throw obstacle
     if (codeOf(cause) !== 'ENOENT' && codeOf(cause) !== 'ENOTDIR') {
       throw new TallystickError('MALFORMED', `${what} cannot be used. ${messageOf(cause)} Correct it, or ${recover}.`)
     }

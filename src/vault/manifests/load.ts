@@ -3,6 +3,7 @@ import { isPack } from '../../catalog/records.js'
 import { isChunkPack } from '../../catalog/shelved.js'
 import { forEachAhead } from '../../common/async.js'
 import { codeOf, throwIfAborted } from '../../common/errors.js'
+import { throwIfLocal } from '../../common/local-trouble.js'
 import { faultFrom } from '../../stores/faults.js'
 import { readObject } from '../../stores/objects.js'
 import { type ManifestId, segmentName, tagsName } from '../../stores/vault-objects.js'
@@ -59,6 +60,7 @@ const NOTHING = new Uint8Array()
 
 function noteFailure({ signal }: Recovery, column: Column | undefined, error: unknown): void {
   throwIfAborted(signal)
+  throwIfLocal(error)
   if (column && codeOf(error) === 'STORE_UNREACHABLE') column.fault = faultFrom(column, error)
 }
 

@@ -51,16 +51,17 @@ export class Lease {
 
   /** Waits for the writers that came earlier, and gives the file's state. */
   async lock(file: string, signal: AbortSignal | undefined): Promise<FileState | undefined> {
-    const started = Date.now()
-    for (;;) {
+    // The waits are added up, since a clock would also count the time for which this process was suspended.
+    for (let waitedMs = 0; ; ) {
       throwIfAborted(signal)
       const turn = await this.#context.catalog.leases.queue(this.id, file)
       if (turn) return turn.state
-      const waitedMs = Date.now() - started
       if (waitedMs > MAX_QUEUE_MS) {
         throw new TallystickError('CONFLICT', 'Other writers have held this file for ten minutes. Try again later.')
       }
-      await sleep(Math.min(250, 2 + waitedMs / 10))
+      const waitMs = Math.min(250, 2 + waitedMs / 10)
+      await sleep(waitMs)
+      waitedMs += waitMs
     }
   }
 

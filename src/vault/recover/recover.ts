@@ -1,4 +1,4 @@
-import { existsSync } from 'node:fs'
+import { existsSync, type Stats, statSync } from 'node:fs'
 import { rename } from 'node:fs/promises'
 import { join } from 'node:path'
 import type { Catalog } from '../../catalog/catalog.js'
@@ -7,6 +7,7 @@ import { at, invalid } from '../../common/check.js'
 import { equalBytes } from '../../common/codec.js'
 import { codeOf, TallystickError } from '../../common/errors.js'
 import { readKeyFile, writeKeyFile } from '../../common/key-file.js'
+import { handOverAll, otherOwner } from '../../common/ownership.js'
 import { printable, quote } from '../../common/text.js'
 import type { Store } from '../../stores/store.js'
 import { type Place, Places } from '../columns/places.js'
@@ -36,13 +37,17 @@ export interface RecoverOptions extends CallOptions {
   readonly timeoutMs?: number
 }
 
+function statOf(path: string): Stats | undefined {
+  return existsSync(path) ? statSync(path) : undefined
+}
+
 /** The settings that the folder has, if any. A folder that is another vault's is refused. */
 function survivingSettings(folder: string, key: Uint8Array, vaultId: string): Settings | undefined {
   const attempt = <T>(read: () => T): T | undefined => {
     try {
       return read()
     } catch (error) {
-      if (codeOf(error) === 'UNSUPPORTED_VERSION') throw error
+      if (codeOf(error) === 'UNSUPPORTED_VERSION' || codeOf(error) === 'IO') throw error
       return undefined
     }
   }
@@ -134,6 +139,9 @@ export async function recover(
   const keys = new Keys(key)
   const old = survivingSettings(folder, key, keys.vaultId)
   const places = new Places(folder, keys, options)
+  // Only someone who had the key already may be given it.
+  const holders = [join(folder, KEY_FILE), options.keyFile].map((file) => statOf(file)?.uid)
+  const owner = holders.includes(statOf(folder)?.uid) ? otherOwner(statOf(folder)) : undefined
   let catalog: Catalog | undefined
   try {
     const given = await Promise.all(
@@ -161,6 +169,7 @@ export async function recover(
   } finally {
     await places.close()
     await catalog?.close()
+    await handOverAll(owner, folder, /^(key|settings\.json|catalog\.db.*)$/)
   }
 }
 

@@ -1,6 +1,7 @@
 import { type CallOptions, forEachAhead } from '../../common/async.js'
 import { at } from '../../common/check.js'
 import { codeOf, TallystickError, throwIfAborted } from '../../common/errors.js'
+import { throwIfLocal } from '../../common/local-trouble.js'
 import { printable } from '../../common/text.js'
 import { readObject } from '../../stores/objects.js'
 import type { Store } from '../../stores/store.js'
@@ -56,6 +57,7 @@ async function copyObjects(
     if (!reachable || (await to.store.read(name, 0, new Uint8Array(), { signal })) !== undefined) return
     const bytes = await readObject(from, name, objectBytes(MAX_SEGMENT_ROWS), { signal }).catch((error) => {
       throwIfAborted(signal)
+      throwIfLocal(error)
       reachable &&= codeOf(error) === 'STORE_FAULT'
     })
     if (!bytes) return

@@ -1,6 +1,8 @@
 import { codeOf } from '../../common/errors.js'
+import { throwIfLocal } from '../../common/local-trouble.js'
 import { BlockState } from '../../kernels/rows.js'
 import { fault, type StoreReport } from '../../stores/faults.js'
+import type { StoreOptions } from '../../stores/store.js'
 import { BLOCK_BYTES } from '../../stores/store.js'
 import { objectBytes, segmentName } from '../../stores/vault-objects.js'
 import type { Column } from '../columns/survey.js'
@@ -31,9 +33,10 @@ export async function readPart(
   offset: number,
   into: Uint8Array,
   signal: AbortSignal | undefined,
+  onMoved?: StoreOptions['onMoved'],
 ): Promise<{ filled: number; fault: StoreReport | undefined }> {
   const name = segmentName(segment)
-  const size = await column.store.read(name, offset, into, { signal })
+  const size = await column.store.read(name, offset, into, { signal, onMoved })
   const filled = Math.max(0, Math.min(into.length, (Number(size) || 0) - offset))
   return { filled, fault: sizeFault(column, name, size, objectBytes(segment.rows)) }
 }
@@ -57,6 +60,7 @@ export async function salvage(
       failures = 0
     } catch (error) {
       if (codeOf(error) === 'ABORTED') throw error
+      throwIfLocal(error)
       if (codeOf(error) !== 'STORE_FAULT') return
       failures++
     }

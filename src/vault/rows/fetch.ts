@@ -2,7 +2,9 @@ import { setMaxListeners } from 'node:events'
 import { abortable, settlesWithin } from '../../common/async.js'
 import { at } from '../../common/check.js'
 import { codeOf, throwIfAborted } from '../../common/errors.js'
+import { LocalTrouble } from '../../common/local-trouble.js'
 import { Faults, fault, faultFrom, isDamaged, type StoreReport } from '../../stores/faults.js'
+import type { StoreOptions } from '../../stores/store.js'
 import type { Column } from '../columns/survey.js'
 import type { Records } from '../records/revisions.js'
 
@@ -57,25 +59,30 @@ export class Fetcher {
    * whether it got all that it asked for. Even an offline store is tried in the end, since blocks prove themselves.
    */
   async fetch(
-    read: (column: Column, signal: AbortSignal) => Promise<boolean>,
+    read: (column: Column, options: StoreOptions) => Promise<boolean>,
     attempt: () => Promise<boolean> | boolean,
   ): Promise<boolean> {
     const queue = this.columns.toSorted((a, b) => this.#rank(a) - this.#rank(b))
     const pending = new Map<Column, Promise<void>>()
     const late = new Set<Column>()
+    const startedAt = new Map<Column, number>()
+    const moving = new Set<Column>()
     const finished = new AbortController()
     setMaxListeners(0, finished.signal)
     let arrived = 0
+    let trouble: LocalTrouble | undefined
 
     const launch = async (column: Column): Promise<void> => {
       const started = performance.now()
+      startedAt.set(column, started)
       try {
-        if (await read(column, finished.signal)) {
+        if (await read(column, { signal: finished.signal, onMoved: () => moving.add(column) })) {
           arrived++
           this.#typicalMs += (performance.now() - started - this.#typicalMs) / (this.#typicalMs > 0 ? 4 : 1)
         }
       } catch (error) {
-        if (codeOf(error) !== 'ABORTED') this.blame(faultFrom(column, error))
+        if (error instanceof LocalTrouble) trouble = error
+        else if (codeOf(error) !== 'ABORTED') this.blame(faultFrom(column, error))
       } finally {
         pending.delete(column)
         late.delete(column)
@@ -85,6 +92,7 @@ export class Fetcher {
     try {
       for (let wanted = this.context.geometry.dataColumns; ; ) {
         throwIfAborted(this.signal)
+        if (trouble) throw trouble
         for (const column of queue.splice(0, Math.max(0, wanted - arrived - pending.size + late.size))) {
           pending.set(column, launch(column))
         }
@@ -97,13 +105,18 @@ export class Fetcher {
         }
         const any = abortable(Promise.race(pending.values()), this.signal)
         if (queue.length > 0 && !(await settlesWithin(any, Math.max(HEDGE_MS, 2 * this.#typicalMs)))) {
-          for (const column of pending.keys()) late.add(column)
+          // Until some read has finished, nothing shows how fast the link is, and one that moves is not lagging.
+          for (const column of pending.keys()) if (this.#typicalMs > 0 || !moving.has(column)) late.add(column)
         } else await any
       }
     } finally {
       finished.abort()
-      if (!this.signal?.aborted)
-        for (const column of late) this.blame(fault(column, 'unreachable', 'it is slow to answer'))
+      // Where every read is slow, the link is to blame and no store.
+      const slowSince = performance.now() - 2 * this.#typicalMs
+      for (const column of late) {
+        const isSlow = !this.signal?.aborted && !trouble && (startedAt.get(column) ?? 0) < slowSince
+        if (isSlow) this.blame(fault(column, 'unreachable', 'it is slow to answer'))
+      }
     }
   }
 

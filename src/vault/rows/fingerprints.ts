@@ -43,9 +43,9 @@ export class Fingerprints {
     const trailers: Uint8Array[] = columns.map(() => NOTHING)
     const output = new Uint8Array(segment.rows * context.geometry.dataColumns * FINGERPRINT_BYTES)
     const found = await fetcher.fetch(
-      async (column, signal) => {
+      async (column, { signal, onMoved }) => {
         const trailer = new Uint8Array(trailerBytes(segment.rows))
-        const { filled, fault } = await readPart(column, segment, segment.rows * BLOCK_BYTES, trailer, signal)
+        const { filled, fault } = await readPart(column, segment, segment.rows * BLOCK_BYTES, trailer, signal, onMoved)
         if (fault) fetcher.blame(fault)
         if (filled === trailer.length) trailers[column.column] = trailer
         return filled === trailer.length

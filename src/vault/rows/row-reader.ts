@@ -1,10 +1,12 @@
 import { mapAhead } from '../../common/async.js'
 import { at } from '../../common/check.js'
 import { codeOf, TallystickError, throwIfAborted } from '../../common/errors.js'
+import { throwIfLocal } from '../../common/local-trouble.js'
 import { addRange, type ByteRange, describeRanges, rangesWithin } from '../../common/ranges.js'
 import { quote } from '../../common/text.js'
 import { BlockState } from '../../kernels/rows.js'
 import { countUnreachable, describeFaults } from '../../stores/faults.js'
+import type { StoreOptions } from '../../stores/store.js'
 import { BLOCK_BYTES } from '../../stores/store.js'
 import { segmentName } from '../../stores/vault-objects.js'
 import { columnOfObject } from '../columns/column-proof.js'
@@ -107,10 +109,10 @@ export class RowReader {
     const arrivals: { column: Column; buffer: Uint8Array; filled: number }[] = []
     const unreadable: Column[] = []
 
-    const read = async (column: Column, signal: AbortSignal): Promise<boolean> => {
+    const read = async (column: Column, { signal, onMoved }: StoreOptions): Promise<boolean> => {
       const buffer = this.#blocks.take(rows * BLOCK_BYTES)
       try {
-        const { filled, fault } = await readPart(column, segment, firstBlock * BLOCK_BYTES, buffer, signal)
+        const { filled, fault } = await readPart(column, segment, firstBlock * BLOCK_BYTES, buffer, signal, onMoved)
         if (fault) fetcher.blame(fault)
         arrivals.push({ column, buffer, filled })
         return filled === buffer.length
@@ -157,8 +159,9 @@ export class RowReader {
   async #homeOf(column: Column, segment: Segment, blocks: readonly Uint8Array[]): Promise<number | undefined> {
     const { context, signal } = this.#fetcher
     if (blocks[column.column] === NOTHING) return undefined
-    return columnOfObject(context, column.store, segmentName(segment), segment, signal).catch(() => {
+    return columnOfObject(context, column.store, segmentName(segment), segment, signal).catch((error) => {
       throwIfAborted(signal)
+      throwIfLocal(error)
       return undefined
     })
   }

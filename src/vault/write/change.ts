@@ -4,6 +4,7 @@ import type { FileState, PageRecord, RevisionRecord } from '../../catalog/record
 import { forEachAhead } from '../../common/async.js'
 import { at } from '../../common/check.js'
 import { TallystickError, throwIfAborted } from '../../common/errors.js'
+import { LocalTrouble } from '../../common/local-trouble.js'
 import { sumOf } from '../../common/numbers.js'
 import { quote } from '../../common/text.js'
 import { describeFaults, fault, type StoreReport } from '../../stores/faults.js'
@@ -45,6 +46,13 @@ export function writeResult(file: FileInfo, faults: readonly StoreReport[], publ
     `Version ${version} of ${quote(name)} is stored, so do not repeat the change. But too few stores ` +
       `took its manifest, which "recover" would need: ${describeFaults(faults)}. The next command sends it again.`,
   )
+}
+
+/** Trouble on this machine after a commit must not read as if the change had failed. */
+function asPending(cause: unknown): never {
+  if (!(cause instanceof LocalTrouble)) throw cause
+  const problem = 'The write is committed, but its manifest could not be sent, which the next command does.'
+  throw new TallystickError('MANIFEST_PENDING', `${problem} ${cause.message}`, { cause })
 }
 
 export interface Outcome {
@@ -181,7 +189,7 @@ export class Change {
     let published = true
     for (const [index, [record, object]] of records.entries()) {
       const ending = index === records.length - 1 ? lease.id : undefined
-      published = (await publish(context, this.columns, record, object, ending)) && published
+      published = (await publish(context, this.columns, record, object, ending).catch(asPending)) && published
     }
     if (records.length > 0) lease.drop()
     return published
