@@ -13,6 +13,7 @@ const SUITES = new Map<string, () => Promise<Suite>>([
   ['snapshots', () => import('./snapshots.js')],
   ['scale', () => import('./scale.js')],
   ['server', () => import('./server.js')],
+  ['links', () => import('./links.js')],
   ['quick-audit', () => import('./quick-audit.js')],
   ['public-audit', () => import('./public-audit.js')],
   ['robust', () => import('./robust.js')],
