@@ -1,5 +1,5 @@
 import { setMaxListeners } from 'node:events'
-import { abortable, settlesWithin } from '../../common/async.js'
+import { abortable, onePer, settlesWithin } from '../../common/async.js'
 import { at } from '../../common/check.js'
 import { codeOf, throwIfAborted } from '../../common/errors.js'
 import { LocalTrouble } from '../../common/local-trouble.js'
@@ -10,6 +10,9 @@ import type { Records } from '../records/revisions.js'
 
 /** The least that a read must lag behind the others before another column is asked as well. */
 const HEDGE_MS = 250
+
+/** How long a read usually takes. The fetchers of one operation share its columns, and so what they have learnt. */
+const paceOf = onePer((_: readonly Column[]) => ({ typicalMs: 0 }))
 
 export interface FetchOptions {
   readonly signal?: AbortSignal
@@ -27,13 +30,14 @@ export class Fetcher {
   #unrecorded = new Faults()
   readonly #recorded = new Faults()
   readonly #onFault: FetchOptions['onFault']
-  #typicalMs = 0
+  readonly #pace: { typicalMs: number }
 
   constructor(context: Records, columns: readonly Column[], { signal, onFault }: FetchOptions) {
     this.context = context
     this.columns = columns
     this.signal = signal
     this.#onFault = onFault
+    this.#pace = paceOf(columns)
     for (const column of columns) if (column.fault) this.#avoid(column.fault)
   }
 
@@ -62,6 +66,7 @@ export class Fetcher {
     read: (column: Column, options: StoreOptions) => Promise<boolean>,
     attempt: () => Promise<boolean> | boolean,
   ): Promise<boolean> {
+    const pace = this.#pace
     const queue = this.columns.toSorted((a, b) => this.#rank(a) - this.#rank(b))
     const pending = new Map<Column, Promise<void>>()
     const late = new Set<Column>()
@@ -78,7 +83,7 @@ export class Fetcher {
       try {
         if (await read(column, { signal: finished.signal, onMoved: () => moving.add(column) })) {
           arrived++
-          this.#typicalMs += (performance.now() - started - this.#typicalMs) / (this.#typicalMs > 0 ? 4 : 1)
+          pace.typicalMs += (performance.now() - started - pace.typicalMs) / (pace.typicalMs > 0 ? 4 : 1)
         }
       } catch (error) {
         if (error instanceof LocalTrouble) trouble = error
@@ -104,15 +109,15 @@ export class Fetcher {
           continue
         }
         const any = abortable(Promise.race(pending.values()), this.signal)
-        if (queue.length > 0 && !(await settlesWithin(any, Math.max(HEDGE_MS, 2 * this.#typicalMs)))) {
+        if (queue.length > 0 && !(await settlesWithin(any, Math.max(HEDGE_MS, 2 * pace.typicalMs)))) {
           // Until some read has finished, nothing shows how fast the link is, and one that moves is not lagging.
-          for (const column of pending.keys()) if (this.#typicalMs > 0 || !moving.has(column)) late.add(column)
+          for (const column of pending.keys()) if (pace.typicalMs > 0 || !moving.has(column)) late.add(column)
         } else await any
       }
     } finally {
       finished.abort()
       // Where every read is slow, the link is to blame and no store.
-      const slowSince = performance.now() - 2 * this.#typicalMs
+      const slowSince = performance.now() - 2 * pace.typicalMs
       for (const column of late) {
         const isSlow = !this.signal?.aborted && !trouble && (startedAt.get(column) ?? 0) < slowSince
         if (isSlow) this.blame(fault(column, 'unreachable', 'it is slow to answer'))
