@@ -1,19 +1,16 @@
-import pg from 'pg'
 import { ignore, Limiter } from '../common/async.js'
 import { codeOf, messageOf, TallystickError } from '../common/errors.js'
 import { type Driver, type Mode, type Sql, type Value, WAY_OUT } from './driver.js'
+import { type Connection, Connections, STATEMENT_TIMEOUT_MS } from './postgres-connections.js'
 
 const CONNECTIONS = 4
-const CONNECT_TIMEOUT_MS = 10_000
-const STATEMENT_TIMEOUT_MS = 60_000
+/** After a restart of the server, every idle connection may be dead until it is tried. */
+const MAX_ATTEMPTS = CONNECTIONS + 1
 /** The server ends a transaction whose process has frozen, so that its lock cannot stop the others for long. */
 const IDLE_TIMEOUT_MS = 20_000
 
 /** Undefined table, undefined column, data corrupted, index corrupted. */
 const DAMAGE_CODES = new Set(['42P01', '42703', 'XX001', 'XX002'])
-
-const types = new pg.TypeOverrides()
-types.setTypeParser(pg.types.builtins.INT8, Number)
 
 function withoutSecrets(url: string): string {
   if (!URL.canParse(url)) return 'in PostgreSQL'
@@ -28,9 +25,9 @@ export class PostgresDriver implements Driver {
   readonly now = 'CAST(EXTRACT(EPOCH FROM clock_timestamp()) * 1000 AS BIGINT)'
   readonly findTable: string
   readonly clustered = ''
-  readonly #pool: pg.Pool
-  // The pool's own queue would count the wait for a free connection as a failure to connect.
-  readonly #connections = new Limiter(CONNECTIONS)
+  readonly #connections: Connections
+  readonly #turns = new Limiter(CONNECTIONS)
+  readonly #running = new Set<Promise<void>>()
   readonly #schema: string
   readonly #lock: number
   #create: boolean
@@ -42,43 +39,41 @@ export class PostgresDriver implements Driver {
     this.#lock = Number.parseInt(vaultId.slice(0, 12), 16)
     this.#create = create
     this.findTable = `SELECT 1 FROM pg_tables WHERE schemaname = '${this.#schema}' AND tablename = ?`
-    this.#pool = new pg.Pool({
-      connectionString: url,
-      types,
-      max: CONNECTIONS,
-      allowExitOnIdle: true,
-      keepAlive: true,
-      connectionTimeoutMillis: CONNECT_TIMEOUT_MS,
-      query_timeout: STATEMENT_TIMEOUT_MS + CONNECT_TIMEOUT_MS,
-    })
-    // A broken connection also fails its next query, which is where it is reported.
-    this.#pool.on('error', ignore).on('connect', (client) => client.on('error', ignore))
+    this.#connections = new Connections(url)
   }
 
   refusal(message: string): string {
     return `CAST((SELECT CAST('${message}' AS TEXT)) AS BIGINT) = 0`
   }
 
+  /** A transaction that loses its connection, as it does if this process is suspended in it, is run again. */
   transaction<T>(mode: Mode, work: (sql: Sql) => Promise<T>): Promise<T> {
-    return this.#connections.run(async () => {
-      const client = await this.#begin(mode)
-      const sql = async <Row>(text: string, ...values: Value[]): Promise<Row[]> => {
-        let count = 0
-        const numbered = text.replaceAll('?', () => `$${++count}`)
-        return (await this.#guard(() => client.query(numbered, values))).rows
-      }
-      try {
-        const result = await work(sql)
-        await sql('COMMIT')
-        if (mode !== 'read') this.#create = false
-        client.release()
-        return result
-      } catch (error) {
-        // Closing the connection rolls back, even if the server no longer answers.
-        client.release(true)
-        throw error
+    const running = this.#turns.run(async () => {
+      for (let attempt = 1; ; attempt++) {
+        const connection = await this.#guard(() => this.#connections.take())
+        /** The id of a transaction whose COMMIT has been sent. */
+        let committing: number | undefined
+        try {
+          const id = await this.#begin(connection, mode)
+          const sql = this.#sqlOn(connection)
+          const result = await work(sql)
+          committing = id
+          await sql('COMMIT')
+          if (mode !== 'read') this.#create = false
+          this.#connections.giveBack(connection)
+          return result
+        } catch (error) {
+          const { wasCutOff } = connection
+          // Closing the connection rolls back, even if the server no longer answers.
+          connection.destroy()
+          if (!wasCutOff || attempt === MAX_ATTEMPTS) throw error
+          if (committing !== undefined && !(await this.#wasRolledBack(committing))) throw error
+        }
       }
     })
+    const ended = running.then(ignore, ignore).then(() => void this.#running.delete(ended))
+    this.#running.add(ended)
+    return running
   }
 
   /** PostgreSQL checks its pages as it reads them. This reads a table that has the same name in every format. */
@@ -86,11 +81,39 @@ export class PostgresDriver implements Driver {
     await this.transaction('read', (sql) => sql('SELECT COUNT(*) FROM meta'))
   }
 
-  close(): Promise<void> {
-    return this.#pool.end()
+  async close(): Promise<void> {
+    await Promise.all([this.#connections.close(), ...this.#running])
   }
 
-  async #begin(mode: Mode): Promise<pg.PoolClient> {
+  #sqlOn(connection: Connection): Sql {
+    return async <Row>(text: string, ...values: Value[]): Promise<Row[]> => {
+      let count = 0
+      const numbered = text.replaceAll('?', () => `$${++count}`)
+      return this.#guard(() => connection.query<Row>(numbered, values))
+    }
+  }
+
+  /**
+   * Whether a transaction whose COMMIT got no answer is known to have changed nothing. The opposite answer proves
+   * nothing: a server that has crashed may have given the id to another transaction.
+   */
+  async #wasRolledBack(id: number): Promise<boolean> {
+    let connection: Connection | undefined
+    try {
+      connection = await this.#connections.open()
+      // This waits for the lock, so the earlier transaction has ended.
+      await this.#begin(connection, 'write')
+      const [row] = await connection.query<{ status: string | null }>('SELECT txid_status($1) AS status', [id])
+      return row?.status === 'aborted'
+    } catch {
+      return false
+    } finally {
+      connection?.destroy()
+    }
+  }
+
+  /** Gives the id of a transaction that may write. */
+  async #begin(connection: Connection, mode: Mode): Promise<number | undefined> {
     const statements = [
       mode === 'read' ? 'BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY' : 'BEGIN ISOLATION LEVEL READ COMMITTED',
       `SET LOCAL search_path = ${this.#schema}`,
@@ -106,18 +129,9 @@ export class PostgresDriver implements Driver {
     }
     if (mode !== 'read') statements.push(`SELECT pg_advisory_xact_lock(${this.#lock})`)
     if (mode !== 'read' && this.#create) statements.push(`CREATE SCHEMA IF NOT EXISTS ${this.#schema}`)
-
-    // After a restart of the server, every pooled connection is dead until it is tried.
-    for (let attempt = 0; ; attempt++) {
-      const client = await this.#guard(() => this.#pool.connect())
-      try {
-        await this.#guard(() => client.query(statements.join('; ')))
-        return client
-      } catch (error) {
-        client.release(true)
-        if (attempt >= CONNECTIONS || /timeout/.test(messageOf(error))) throw error
-      }
-    }
+    if (mode !== 'read') statements.push('SELECT txid_current() AS id')
+    const [row] = await this.#guard(() => connection.query<{ id: number }>(statements.join('; ')))
+    return row?.id
   }
 
   async #guard<T>(call: () => Promise<T>): Promise<T> {

@@ -2,6 +2,7 @@ import { existsSync } from 'node:fs'
 import { rename, rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import { isPostgresUrl } from '../../catalog/catalog.js'
+import { withAbsoluteFiles } from '../../catalog/postgres-url.js'
 import type { CatalogFormat } from '../../catalog/schema.js'
 import { ignore } from '../../common/async.js'
 import { checkInteger } from '../../common/check.js'
@@ -49,8 +50,10 @@ const DEFAULT_STORES = 6
 /** The key has this name until the vault is whole, so that an interrupted creation can simply be run again. */
 const NEW_KEY_FILE = 'key.new'
 
+/** The URL as it should be saved: the files that it names do not depend on the working folder. */
 export function checkCatalogUrl(url: unknown): string | undefined {
-  if (url === undefined || (typeof url === 'string' && isPostgresUrl(url))) return url
+  if (url === undefined) return undefined
+  if (typeof url === 'string' && isPostgresUrl(url)) return withAbsoluteFiles(url)
   throw new TallystickError('INVALID_ARGUMENT', 'The catalog must be a URL that begins with postgres://.')
 }
 
