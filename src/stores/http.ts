@@ -6,7 +6,8 @@ import { tokenOf } from './credentials.js'
 import { readListing } from './listing.js'
 import { readOptionFile, type ServerLocation } from './location.js'
 import { fault, type Reply, rangeHeader, readRange } from './reply.js'
-import { Transient, transientFor, withRetries } from './retry.js'
+import { Busy, Transient, transientFor, withRetries } from './retry.js'
+import { Rotation } from './rotation.js'
 import {
   checkObjectName,
   checkObjectSize,
@@ -37,6 +38,8 @@ class BadRequest extends TallystickError {}
 export interface HttpStoreOptions extends TransportOptions {
   /** Called before the first request, and again after the server has refused the token. */
   readonly token?: () => string
+  /** Whether something outside this process can replace the token, so that a new one is worth waiting for. */
+  readonly canRotate?: boolean
   /** By default, the URL. */
   readonly location?: string
 }
@@ -57,12 +60,13 @@ async function messageIn(reply: Reply): Promise<string> {
 }
 
 /** The error for a reply that did not come from a server of our version: a proxy's 404 is not an absent object. */
-function strangerError({ status, headers }: Reply): TallystickError {
+function strangerError({ status, headers }: Reply, proxy: string | undefined): TallystickError {
   if (/^[\d, ]{1,40}$/.test(headers[PROTOCOL_HEADER] ?? '')) {
     const versions = `version ${headers[PROTOCOL_HEADER]}, and this release speaks version ${PROTOCOL_VERSION}`
     return new TallystickError('STORE_UNREACHABLE', `The server speaks protocol ${versions}. Upgrade the older one.`)
   }
-  const message = `The reply (HTTP ${status}) is not from a tallystick server. Check the address and any proxy.`
+  const suspect = proxy ? `the proxy ${proxy}` : 'any proxy'
+  const message = `The reply (HTTP ${status}) is not from a tallystick server. Check the address and ${suspect}.`
   return transientFor(status, headers, message) ?? new TallystickError('STORE_UNREACHABLE', message)
 }
 
@@ -74,6 +78,7 @@ export class HttpStore implements Store {
   readonly #base: string
   readonly #transport: Transport
   readonly #loadToken: HttpStoreOptions['token']
+  readonly #rotation: Rotation | undefined
   #token: string | undefined
 
   /** `url` has no options and no final slash. */
@@ -83,6 +88,7 @@ export class HttpStore implements Store {
     this.#base = `${url.slice(this.#origin.length)}/v${PROTOCOL_VERSION}/`
     this.#transport = new Transport(options)
     this.#loadToken = options.token
+    this.#rotation = options.canRotate ? new Rotation() : undefined
   }
 
   async write(name: string, data: Uint8Array, options?: StoreOptions): Promise<void> {
@@ -159,10 +165,20 @@ export class HttpStore implements Store {
     }
   }
 
-  /** A token that the server has refused may have been replaced in its file meanwhile. */
-  #hasNewToken(refused: string | undefined): boolean {
+  /** A file that cannot be read, or holds no token, may be in the middle of being rewritten. */
+  #readToken(): string | undefined {
+    try {
+      return this.#loadToken?.()
+    } catch (error) {
+      throw this.#rotation?.mayPass() ? new Busy(messageOf(error)) : error
+    }
+  }
+
+  /** A token that the server has refused may have been replaced in its file meanwhile, or be about to be. */
+  #refusal(refused: string | undefined, message: string): TallystickError {
     this.#token = undefined
-    return this.#loadToken?.() !== refused
+    if (this.#rotation?.mayPass()) return new Busy(message)
+    return this.#readToken() === refused ? new TallystickError('STORE_DENIED', message) : new Transient(message)
   }
 
   #call<T>(
@@ -172,7 +188,7 @@ export class HttpStore implements Store {
   ): Promise<T> {
     const { signal, onMoved, onDelay } = options ?? {}
     return withRetries(options, async () => {
-      this.#token ??= this.#loadToken?.()
+      this.#token ??= this.#readToken()
       const token = this.#token
       const headers: Record<string, string> = { ...request.headers }
       if (token) headers.authorization = `Bearer ${token}`
@@ -181,13 +197,16 @@ export class HttpStore implements Store {
       const reply = await this.#transport.send({ ...request, origin, path, headers, signal, onMoved, onDelay })
       if (!reply.headers[PROTOCOL_HEADER]?.split(',').some((version) => Number(version) === PROTOCOL_VERSION)) {
         reply.discard()
-        throw strangerError(reply)
+        throw strangerError(reply, this.#transport.forwarderFor(origin))
       }
-      if (accept.includes(reply.status)) return take(reply)
+      if (accept.includes(reply.status)) {
+        this.#rotation?.noteSuccess()
+        return take(reply)
+      }
       const text = await messageIn(reply)
       const said = printable((token ? text.replaceAll(token, '…') : text).slice(0, 300))
       const message = `The server answered HTTP ${reply.status}${said ? `: ${said}` : '.'}`
-      if (reply.status === 401 && this.#hasNewToken(token)) throw new Transient(message)
+      if (reply.status === 401) throw this.#refusal(token, message)
       if (reply.status === 429 || reply.status === 503) throw transientFor(reply.status, reply.headers, message)
       if (reply.status === 400) throw new BadRequest('STORE_UNREACHABLE', message)
       throw new TallystickError(CODES[reply.status] ?? 'STORE_UNREACHABLE', message)
@@ -201,5 +220,9 @@ function pathOf(name: string): string {
 
 export function openServer({ url, options }: ServerLocation): HttpStore {
   const caFile = options['ca-file']
-  return new HttpStore(url, { token: () => tokenOf(options), ca: () => caFile && readOptionFile(caFile, 'CA') })
+  return new HttpStore(url, {
+    token: () => tokenOf(options),
+    canRotate: options['token-file'] !== undefined,
+    ca: () => caFile && readOptionFile(caFile, 'CA'),
+  })
 }

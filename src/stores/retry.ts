@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { ignore } from '../common/async.js'
 import { TallystickError, throwIfAborted } from '../common/errors.js'
+import { LocalTrouble } from '../common/local-trouble.js'
 import type { StoreOptions } from './store.js'
 
 const MAX_ATTEMPTS = 5
@@ -25,6 +26,13 @@ export class Busy extends Transient {
     super(message)
     this.waitMs = waitMs
   }
+}
+
+/** A new error of the same kind, which is retried as `error` would be and has nothing else of it. */
+export function reworded(error: TallystickError, message: string): TallystickError {
+  if (error instanceof Busy) return new Busy(message, error.waitMs)
+  if (error instanceof Transient) return new Transient(message)
+  return error instanceof LocalTrouble ? new LocalTrouble(message) : new TallystickError(error.code, message)
 }
 
 /** Every call to a store can safely be repeated. Waits double, and are jittered so that a fleet does not keep step. */
@@ -55,12 +63,16 @@ function waitIn({ 'retry-after': after = '', date = '' }: Readonly<Record<string
   return Math.max(0, Date.parse(after) - (Date.parse(date) || Date.now())) || 0
 }
 
+export function busyFor(headers: Readonly<Record<string, string>>, message: string): Busy {
+  return new Busy(message, waitIn(headers))
+}
+
 /** The error for an HTTP status that says "not now", or `undefined` for any other. */
 export function transientFor(
   status: number,
   headers: Readonly<Record<string, string>>,
   message: string,
 ): Transient | undefined {
-  if (status === 429 || status === 503) return new Busy(message, waitIn(headers))
+  if (status === 429 || status === 503) return busyFor(headers, message)
   return [408, 500, 502, 504].includes(status) ? new Transient(message) : undefined
 }

@@ -1,26 +1,30 @@
 import { Readable } from 'node:stream'
 import { S3Client, type S3ClientConfig } from '@aws-sdk/client-s3'
-import { type ErrorCode, TallystickError } from '../common/errors.js'
 import type { Reply } from './reply.js'
-import { Transient, transientFor } from './retry.js'
+import type { StoreOptions } from './store.js'
 import type { Transport } from './transport.js'
 
 /** More than a page of 1,000 keys of the greatest length. */
 const MAX_DOCUMENT_BYTES = 4 << 20
 const QUIET_VARIABLE = 'AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED'
 
-const EXPLANATIONS: Readonly<Record<string, readonly [ErrorCode, string]>> = {
-  NoSuchBucket: ['STORE_UNREACHABLE', ' Create the bucket, or check its name and endpoint.'],
-  PermanentRedirect: ['STORE_UNREACHABLE', ' Check the endpoint and the region.'],
-  AuthorizationHeaderMalformed: ['STORE_DENIED', ' Check the region.'],
-  RequestTimeTooSkewed: ['STORE_DENIED', " Check this machine's clock."],
-  ExpiredToken: ['STORE_DENIED', ' Renew the credentials.'],
-  QuotaExceeded: ['STORE_FULL', ' The bucket is full.'],
-  XMinioAdminBucketQuotaExceeded: ['STORE_FULL', ' The bucket is full.'],
+/** One attempt at a call: whom it tells of its progress, and what its last request met. */
+export interface Exchange extends Pick<StoreOptions, 'onMoved' | 'onDelay'> {
+  /** The time in the signature. */
+  signedAt?: number
+  reply?: Pick<Reply, 'status' | 'headers'>
+  /** The name of a proxy that could have replied in the bucket's place. */
+  proxy?: string
+}
+
+/** The options of `S3Client.send`, which the SDK hands on to the request handler. */
+export interface Send {
+  readonly abortSignal?: AbortSignal
+  readonly exchange?: Exchange
 }
 
 /** A request as the SDK hands it over, signed. */
-interface SignedRequest {
+export interface SignedRequest {
   readonly protocol: string
   readonly hostname: string
   readonly port?: number
@@ -42,19 +46,31 @@ function escapeStrictly(text: string): string {
   return encodeURIComponent(text).replace(/[!'()*]/g, (sign) => `%${sign.charCodeAt(0).toString(16).toUpperCase()}`)
 }
 
+function timeOfSignature({ headers }: SignedRequest): number {
+  return Date.parse((headers['x-amz-date'] ?? '').replace(/^(....)(..)(..T..)(..)/, '$1-$2-$3:$4:'))
+}
+
 /** The SDK's own handler would collect an endless error or listing, and waits for ever by default. */
-async function handle(transport: Transport, request: SignedRequest, signal: AbortSignal | undefined): Promise<object> {
+export async function handle(transport: Transport, request: SignedRequest, send: Send = {}): Promise<object> {
+  const { abortSignal: signal, exchange = {} } = send
+  const origin = `${request.protocol}//${request.hostname}${request.port ? `:${request.port}` : ''}`
+  exchange.reply = undefined
+  exchange.signedAt = timeOfSignature(request)
   const query = Object.entries(request.query ?? {}).flatMap(([name, values]) =>
     [values].flat().map((value) => `${escapeStrictly(name)}=${escapeStrictly(value ?? '')}`),
   )
   const reply = await transport.send({
-    origin: `${request.protocol}//${request.hostname}${request.port ? `:${request.port}` : ''}`,
+    origin,
     path: query.length > 0 ? `${request.path}?${query.join('&')}` : request.path,
     method: request.method,
     headers: request.headers,
     body: typeof request.body === 'string' ? Buffer.from(request.body) : request.body,
     signal,
+    onMoved: exchange.onMoved,
+    onDelay: exchange.onDelay,
   })
+  exchange.reply = reply
+  exchange.proxy = transport.forwarderFor(origin)
   const isObject = reply.status < 300 && request.headers.range !== undefined
   const isBodiless = request.method === 'HEAD'
   if (isBodiless) reply.discard()
@@ -76,41 +92,10 @@ export function createClient(settings: S3ClientConfig, transport: Transport): S3
       // Several providers refuse the newer checksums. Content-MD5 works everywhere.
       requestChecksumCalculation: 'WHEN_REQUIRED',
       responseChecksumValidation: 'WHEN_REQUIRED',
-      requestHandler: {
-        handle: (request: SignedRequest, options?: { abortSignal?: AbortSignal }) =>
-          handle(transport, request, options?.abortSignal),
-      },
+      requestHandler: { handle: (request: SignedRequest, send?: Send) => handle(transport, request, send) },
     })
   } finally {
     if (before === undefined) delete process.env[QUIET_VARIABLE]
     else process.env[QUIET_VARIABLE] = before
   }
-}
-
-/** The HTTP status and the S3 code of an error of the SDK. */
-export function refusalOf(error: unknown): { status?: number; name: string } {
-  const { name, $metadata } = Object(error) as { name?: unknown; $metadata?: { httpStatusCode?: number } }
-  const isCode = typeof name === 'string' && /^X?(?:[A-Z][a-z]+){2,8}$/.test(name)
-  return { status: $metadata?.httpStatusCode, name: isCode ? name : '' }
-}
-
-/** Keeps only the status and the code: a provider's message may quote the access key or the signed request. */
-export function explain(error: unknown): TallystickError {
-  if (error instanceof TallystickError) {
-    // The SDK hangs the raw exchange on errors that pass through it.
-    return error instanceof Transient ? new Transient(error.message) : new TallystickError(error.code, error.message)
-  }
-  const { status, name } = refusalOf(error)
-  if (name === 'CredentialsProviderError') return new TallystickError('STORE_DENIED', 'No credentials were found.')
-  if (status === undefined) {
-    return new TallystickError('STORE_UNREACHABLE', 'No request could be made. Check the endpoint and the region.')
-  }
-  if (status < 300) return new TallystickError('STORE_FAULT', "The store's reply is wrong: it is not an S3 document.")
-  const message = `The bucket answered HTTP ${status}${name && ` (${name})`}.`
-  const [code, advice] = EXPLANATIONS[name] ?? []
-  if (code) return new TallystickError(code, message + advice)
-  if (status === 507) return new TallystickError('STORE_FULL', message)
-  if (status === 401 || status === 403) return new TallystickError('STORE_DENIED', `${message} Check the credentials.`)
-  if (['RequestTimeout', 'BadDigest', 'IncompleteBody'].includes(name)) return new Transient(message)
-  return transientFor(status, {}, message) ?? new TallystickError('STORE_UNREACHABLE', message)
 }

@@ -4,6 +4,9 @@ import { parseKnownFiles } from '@smithy/core/config'
 import { TallystickError } from '../common/errors.js'
 import { quote } from '../common/text.js'
 import { type BucketLocation, readOptionFile } from './location.js'
+import { reworded, Transient } from './retry.js'
+import { handle, type Send, type SignedRequest } from './s3-client.js'
+import type { Transport } from './transport.js'
 
 type Options = BucketLocation['options']
 type Section = Readonly<Record<string, string | undefined>>
@@ -12,6 +15,13 @@ interface Keys {
   readonly accessKeyId: string
   readonly secretAccessKey: string
   readonly sessionToken?: string
+}
+
+export interface Settings extends S3ClientConfig {
+  readonly endpoint: string | undefined
+  readonly region: string
+  /** Whether something outside this process can replace the credentials, as it cannot in the environment. */
+  readonly canRotate: boolean
 }
 
 function denied(message: string): TallystickError {
@@ -53,10 +63,32 @@ function keysInSection(section: Section, path: string, profile: string): Keys {
   throw denied(`The credentials file ${quote(path)} needs ${names} in the profile ${quote(profile)}.`)
 }
 
-function profileProvider(profile: string, region: string): () => Promise<Keys> {
-  const provider = fromIni({ profile, ignoreCache: true, clientConfig: { region, defaultsMode: 'standard' } })
+function profileProvider(profile: string, region: string, transport: Transport): () => Promise<Keys> {
+  // The SDK would report a failure of the network or of a proxy as a lack of credentials.
+  let failure: unknown
+  const requestHandler = {
+    handle: (request: SignedRequest, send?: Send) => {
+      failure = undefined
+      return handle(transport, request, send).catch((error) => {
+        failure = error
+        throw error
+      })
+    },
+  }
+  const provider = fromIni({
+    profile,
+    ignoreCache: true,
+    clientConfig: { defaultsMode: 'standard', requestHandler },
+    // A region in `clientConfig` would override the profile's `sso_region`.
+    parentClientConfig: { region, requestHandler },
+  })
   return () =>
     provider().catch(() => {
+      if (failure instanceof TallystickError) {
+        // The SDK's own time limit shows as an abort, which nobody here has asked for.
+        const cause = failure.code === 'ABORTED' ? new Transient('No answer came in time.') : failure
+        throw reworded(cause, `The AWS profile ${quote(profile)} cannot fetch its credentials. ${cause.message}`)
+      }
       // The SDK's message may quote the output of a credential process.
       const ways = 'Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or add "credentials-file=PATH" to the location'
       throw denied(`The AWS profile ${quote(profile)} gives no credentials. ${ways}.`)
@@ -64,34 +96,45 @@ function profileProvider(profile: string, region: string): () => Promise<Keys> {
 }
 
 /** `undefined` leaves the search to the SDK, which ends at the instance metadata address. */
-function credentialsOf(options: Options, own: Section, profile: string, region: string): S3ClientConfig['credentials'] {
+function credentialsOf(options: Options, own: Section, ofProfile: () => Promise<Keys>): S3ClientConfig['credentials'] {
   const { 'credentials-file': file, 'credentials-env': prefix } = options
   if (options['instance-role']) return undefined
   if (file) return keysInSection(own, file, options.profile ?? 'default')
   const keys = options.profile ? undefined : keysInEnvironment(prefix ?? 'AWS')
   if (prefix && !keys) throw denied(`The bucket needs ${prefix}_ACCESS_KEY_ID and ${prefix}_SECRET_ACCESS_KEY.`)
-  return keys ?? profileProvider(profile, region)
+  return keys ?? ofProfile
 }
 
-/** Where a bucket is and who asks: the location decides, then the profile that it names, then the environment. */
-export async function settingsOf(options: Options): Promise<S3ClientConfig> {
+/**
+ * Where a bucket is and who asks: the location decides, then the profile that it names, then the environment.
+ * `transport` reaches the services that give credentials. With `place`, only the credentials are read.
+ */
+export async function settingsOf(
+  options: Options,
+  transport: Transport,
+  place?: Pick<Settings, 'endpoint' | 'region'>,
+): Promise<Settings> {
   const { env } = process
   const file = options['credentials-file']
   const profile = options.profile ?? (env.AWS_PROFILE || 'default')
   const shared: Section = file ? {} : ((await parseKnownFiles({ ignoreCache: true }))[profile] ?? {})
   const own = file ? readSection(file, options.profile ?? 'default') : options.profile ? shared : {}
-  const endpoint =
-    options.endpoint || own.endpoint_url || env.AWS_ENDPOINT_URL_S3 || env.AWS_ENDPOINT_URL || shared.endpoint_url
-  // Left unset, the region and the defaults mode also send the SDK to the instance metadata address.
-  const region =
-    options.region || own.region || env.AWS_REGION || env.AWS_DEFAULT_REGION || shared.region || 'us-east-1'
+  const { endpoint, region } = place ?? {
+    endpoint:
+      options.endpoint || own.endpoint_url || env.AWS_ENDPOINT_URL_S3 || env.AWS_ENDPOINT_URL || shared.endpoint_url,
+    // Left unset, the region and the defaults mode also send the SDK to the instance metadata address.
+    region: options.region || own.region || env.AWS_REGION || env.AWS_DEFAULT_REGION || shared.region || 'us-east-1',
+  }
+  const credentials = credentialsOf(options, own, profileProvider(profile, region, transport))
   return {
     endpoint: endpoint || undefined,
     region,
     defaultsMode: 'standard',
     profile: file ? undefined : options.profile,
-    credentials: credentialsOf(options, own, profile, region),
+    credentials,
+    canRotate: Boolean(file) || typeof credentials !== 'object',
     forcePathStyle: options.addressing ? options.addressing === 'path' : Boolean(endpoint),
-    followRegionRedirects: !endpoint,
+    // These choose among Amazon's own endpoints, and the SDK refuses them beside any other.
+    ...(endpoint && { useDualstackEndpoint: false, useFipsEndpoint: false }),
   }
 }

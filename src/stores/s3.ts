@@ -5,16 +5,16 @@ import {
   HeadObjectCommand,
   ListObjectsV2Command,
   PutObjectCommand,
-  type S3Client,
 } from '@aws-sdk/client-s3'
 import { checkInteger } from '../common/check.js'
 import { MAX_LISTED_OBJECTS } from './listing.js'
-import { type BucketLocation, readOptionFile } from './location.js'
+import type { BucketLocation } from './location.js'
 import { escapePart } from './location-parts.js'
 import { fault, rangeHeader, readRange } from './reply.js'
-import { Transient, withRetries } from './retry.js'
-import { createClient, explain, refusalOf, replyOf } from './s3-client.js'
-import { settingsOf } from './s3-settings.js'
+import { Transient } from './retry.js'
+import { replyOf } from './s3-client.js'
+import { refusalOf } from './s3-errors.js'
+import { S3Session } from './s3-session.js'
 import {
   checkObjectName,
   checkObjectSize,
@@ -24,11 +24,8 @@ import {
   type StoredObject,
   type StoreOptions,
 } from './store.js'
-import { Transport } from './transport.js'
 
 const PAGE_KEYS = 1000
-
-type Send = { abortSignal?: AbortSignal }
 
 /** What tells this place from another: one bucket name may exist at several providers. */
 function nameOf({ bucket, prefix, options }: BucketLocation): string {
@@ -45,21 +42,20 @@ function isSize(value: unknown): value is number {
 /** A store under a prefix of an S3 bucket: one key for each object. */
 export class S3Store implements Store {
   readonly location: string
+  readonly reportsProgress = true
   readonly #place: BucketLocation
-  readonly #transport: Transport
-  #client: Promise<S3Client> | undefined
+  readonly #session: S3Session
 
   constructor(place: BucketLocation) {
-    const caFile = place.options['ca-file']
     this.location = nameOf(place)
     this.#place = place
-    this.#transport = new Transport({ ca: () => caFile && readOptionFile(caFile, 'CA') })
+    this.#session = new S3Session(place.options)
   }
 
   async write(name: string, data: Uint8Array, options?: StoreOptions): Promise<void> {
     const ContentMD5 = createHash('md5').update(checkObjectSize(data)).digest('base64')
     const input = { ...this.#addressOf(name), Body: data, ContentMD5 }
-    await this.#call(options, async (client, send) => {
+    await this.#session.call('write', options, async (client, send) => {
       // Any web server can answer 200.
       const { ETag } = await client.send(new PutObjectCommand(input), send)
       if (!ETag) throw fault('it does not confirm the write with an ETag')
@@ -69,7 +65,7 @@ export class S3Store implements Store {
   async read(name: string, offset: number, into: Uint8Array, options?: StoreOptions): Promise<number | undefined> {
     const address = this.#addressOf(name)
     const Range = rangeHeader(checkInteger('offset', offset), into)
-    return this.#call(options, async (client, send) => {
+    return this.#session.call('read', options, async (client, send) => {
       try {
         const reply = replyOf((await client.send(new GetObjectCommand({ ...address, Range }), send)).Body)
         if (!reply) throw fault('it has no body')
@@ -90,7 +86,7 @@ export class S3Store implements Store {
     const input = { Bucket: this.#place.bucket, Prefix: root + checkPrefix(prefix), MaxKeys: PAGE_KEYS }
     let token: string | undefined
     for (let seen = 0; seen < MAX_LISTED_OBJECTS; ) {
-      const page = await this.#call(options, (client, send) =>
+      const page = await this.#session.call('list', options, (client, send) =>
         client.send(new ListObjectsV2Command({ ...input, ContinuationToken: token }), send),
       )
       if (page.IsTruncated === undefined) throw fault('it is not a listing')
@@ -110,7 +106,7 @@ export class S3Store implements Store {
 
   async delete(name: string, options?: StoreOptions): Promise<void> {
     const address = this.#addressOf(name)
-    await this.#call(options, (client, send) =>
+    await this.#session.call('delete', options, (client, send) =>
       client.send(new DeleteObjectCommand(address), send).catch((error) => {
         if (refusalOf(error).name !== 'NoSuchKey') throw error
       }),
@@ -118,24 +114,10 @@ export class S3Store implements Store {
   }
 
   close(): Promise<void> {
-    return this.#transport.close()
+    return this.#session.close()
   }
 
   #addressOf(name: string): { Bucket: string; Key: string } {
     return { Bucket: this.#place.bucket, Key: this.#place.prefix + checkObjectName(name) }
-  }
-
-  #call<T>(options: StoreOptions | undefined, task: (client: S3Client, send: Send) => Promise<T>): Promise<T> {
-    return withRetries(options, async () => {
-      this.#client ??= settingsOf(this.#place.options).then((settings) => createClient(settings, this.#transport))
-      try {
-        return await task(await this.#client, { abortSignal: options?.signal })
-      } catch (cause) {
-        const error = explain(cause)
-        // The next call reads the credentials again, so that a long-running process follows a rotation.
-        if (error.code === 'STORE_DENIED') this.#client = undefined
-        throw error
-      }
-    })
   }
 }

@@ -6,6 +6,8 @@ import { TallystickError, throwIfAborted } from '../common/errors.js'
 import { onAbort } from '../common/signals.js'
 import { timeFor } from './allowance.js'
 import { handlesForStore } from './handles.js'
+import { openTunnel, proxyFailure, proxyRefusal } from './proxy.js'
+import { type HttpProxy, hostOf, portOf, proxyFor } from './proxy-choice.js'
 import { networkError, Reply } from './reply.js'
 import { Transient } from './retry.js'
 import type { StoreOptions } from './store.js'
@@ -43,14 +45,26 @@ export interface TransportOptions {
   readonly tunnel?: Tunnel
 }
 
-function connectorThrough(tunnel: Tunnel): buildConnector.connector {
-  // The client needs no more of a socket than a stream with `ref` and `unref`.
-  const connect = async (): Promise<Socket> => tunnel.connect() as Socket
-  return (_, done) =>
-    void connect().then(
+/** The way to one origin. */
+interface Route {
+  readonly pool: Pool
+  /** The proxy that is handed each request, as it is for plain HTTP. One that tunnels TLS sees no request. */
+  readonly forwarder?: HttpProxy
+}
+
+type Connect = (target: buildConnector.Options) => Promise<Socket>
+
+function connectorOf(connect: Connect): buildConnector.connector {
+  return (target, done) =>
+    void connect(target).then(
       (socket) => done(null, socket),
       (error) => done(error, null),
     )
+}
+
+function connectorThrough(tunnel: Tunnel): buildConnector.connector {
+  // The client needs no more of a socket than a stream with `ref` and `unref`.
+  return connectorOf(async () => tunnel.connect() as Socket)
 }
 
 function abandoned(): TallystickError {
@@ -60,7 +74,7 @@ function abandoned(): TallystickError {
 /** The connections of one store. It makes single attempts, and follows no redirect. */
 export class Transport {
   readonly #options: TransportOptions
-  readonly #pools = new Map<string, Pool>()
+  readonly #routes = new Map<string, Route>()
   /** Aborting a request does not stop its connection from being made, which would keep the process alive. */
   readonly #connecting = new Set<Socket>()
   #waiting = 0
@@ -86,10 +100,15 @@ export class Transport {
     const unfollow = stalled && signal && onAbort(signal, () => stalled.abort())
     this.#waiting++
     try {
-      const pending = this.#poolFor(request.origin).request({
-        path: request.path,
+      const { pool, forwarder } = this.#routeTo(request.origin)
+      const pending = pool.request({
+        path: forwarder ? request.origin + request.path : request.path,
         method: request.method as Dispatcher.HttpMethod,
-        headers: body ? { ...request.headers, 'content-length': String(body.length) } : request.headers,
+        headers: {
+          ...(forwarder && { host: new URL(request.origin).host, ...forwarder.headers }),
+          ...request.headers,
+          ...(body && { 'content-length': String(body.length) }),
+        },
         body: pieces ?? upload?.whole(),
         signal: stalled?.signal ?? signal,
         headersTimeout: pieces ? 0 : Math.ceil(idleMs + workMs + timeFor(body?.length ?? 0)),
@@ -101,14 +120,15 @@ export class Transport {
       this.#hasAnswered = true
       const headers = Object.entries(response.headers).map(([name, value]) => [name, String(value)])
       const reply = new Reply(response.statusCode, Object.fromEntries(headers), response.body, { signal, onMoved })
-      const fault = upload?.faultIn(reply.status)
+      const fault = forwarder && reply.status === 407 ? proxyRefusal(forwarder, 407) : upload?.faultIn(reply.status)
       if (!fault) return reply
       reply.discard()
       throw fault
     } catch (error) {
       unfollow?.()
       throwIfAborted(signal)
-      throw networkError(error, this.#hasAnswered)
+      const forwarder = this.#routes.get(request.origin)?.forwarder
+      throw forwarder ? proxyFailure(forwarder, error, this.#hasAnswered) : networkError(error, this.#hasAnswered)
     } finally {
       upload?.stop()
       stopListening?.()
@@ -116,10 +136,15 @@ export class Transport {
     }
   }
 
+  /** The name of the proxy that may have made a reply from `origin` itself, if there is one. */
+  forwarderFor(origin: string): string | undefined {
+    return this.#routes.get(origin)?.forwarder?.name
+  }
+
   /** Drops every connection. A later request makes a new one. */
   async close(): Promise<void> {
-    const closing = [...this.#pools.values()].map((pool) => pool.destroy())
-    this.#pools.clear()
+    const closing = [...this.#routes.values()].map(({ pool }) => pool.destroy())
+    this.#routes.clear()
     this.#stopConnecting()
     await Promise.all([...closing, this.#options.tunnel?.close()])
   }
@@ -128,27 +153,64 @@ export class Transport {
     for (const socket of this.#connecting) socket.destroy(abandoned())
   }
 
-  #poolFor(origin: string): Pool {
-    const known = this.#pools.get(origin)
-    if (known) return known
-    const { tunnel } = this.#options
-    const pool = tunnel
-      ? new Pool(origin, { connect: connectorThrough(tunnel), connections: MAX_CONNECTIONS })
-      : new Pool(origin, { connect: this.#connectorFor(origin), connections: handlesForStore(MAX_CONNECTIONS) })
-    this.#pools.set(origin, pool)
-    return pool
+  #routeTo(origin: string): Route {
+    const route = this.#routes.get(origin) ?? this.#newRoute(origin)
+    this.#routes.set(origin, route)
+    return route
   }
 
-  #connectorFor(origin: string): buildConnector.connector {
-    const ca = origin.startsWith('https:') ? this.#options.ca?.() : undefined
-    const connector = buildConnector({ ca, timeout: CONNECT_MS })
-    return (target, done) => {
-      if (this.#waiting === 0) return queueMicrotask(() => done(abandoned(), null))
-      const socket: unknown = connector(target, (...result) => {
-        if (socket instanceof Socket) this.#connecting.delete(socket)
-        done(...result)
-      })
-      if (socket instanceof Socket) this.#connecting.add(socket)
+  #newRoute(origin: string): Route {
+    const { tunnel } = this.#options
+    if (tunnel) return { pool: new Pool(origin, { connect: connectorThrough(tunnel), connections: MAX_CONNECTIONS }) }
+    const poolOf = (connect: Connect): Pool =>
+      new Pool(origin, { connect: connectorOf(connect), connections: handlesForStore(MAX_CONNECTIONS) })
+    const isSecure = origin.startsWith('https:')
+    const direct = this.#connectTrusting(isSecure ? this.#options.ca?.() : undefined)
+    const proxy = proxyFor(origin)
+    if (!proxy) return { pool: poolOf(direct) }
+    const url = new URL(proxy.origin)
+    const connect = this.#connectTrusting(undefined)
+    const toProxy = (): Promise<Socket> =>
+      connect({ protocol: url.protocol, host: url.host, hostname: hostOf(url), port: portOf(url) })
+    if (!isSecure) return { pool: poolOf(toProxy), forwarder: proxy }
+    return {
+      pool: poolOf(async (target) => {
+        const httpSocket = await toProxy()
+          .then((socket) => this.#tunnelOver(socket, proxy, origin))
+          .catch((error) => Promise.reject(proxyFailure(proxy, error, this.#hasAnswered)))
+        return direct({ ...target, httpSocket }).catch((error) => {
+          httpSocket.destroy()
+          throw error
+        })
+      }),
     }
+  }
+
+  async #tunnelOver(socket: Socket, proxy: HttpProxy, origin: string): Promise<Socket> {
+    this.#connecting.add(socket)
+    try {
+      if (this.#waiting === 0) throw abandoned()
+      await openTunnel(socket, proxy, origin, CONNECT_MS)
+      return socket
+    } catch (error) {
+      socket.destroy()
+      throw error
+    } finally {
+      this.#connecting.delete(socket)
+    }
+  }
+
+  #connectTrusting(ca: string | undefined): Connect {
+    const connector = buildConnector({ ca, timeout: CONNECT_MS })
+    return (target) =>
+      new Promise((resolve, reject) => {
+        if (this.#waiting === 0) return reject(abandoned())
+        const socket: unknown = connector(target, (error, connected) => {
+          if (socket instanceof Socket) this.#connecting.delete(socket)
+          if (error) reject(error)
+          else resolve(connected)
+        })
+        if (socket instanceof Socket) this.#connecting.add(socket)
+      })
   }
 }
