@@ -2,7 +2,18 @@ import { execFileSync } from 'node:child_process'
 import { chmodSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { connect, createServer } from 'node:net'
 import { join, relative } from 'node:path'
-import { afterAll, afterEach, beforeAll, beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest'
+import {
+  afterAll,
+  afterEach,
+  beforeAll,
+  beforeEach,
+  describe,
+  expect,
+  type MockInstance,
+  onTestFinished,
+  test,
+  vi,
+} from 'vitest'
 import { PostgresDriver } from '../../src/catalog/postgres.js'
 import { eventually } from '../support/eventually.js'
 import { scratch } from '../support/scratch.js'
@@ -17,8 +28,8 @@ const RULES = `local all all trust
   hostssl all test 127.0.0.1/32 cert
   host all guarded 127.0.0.1/32 scram-sha-256
   host all postgres 127.0.0.1/32 trust`
-let server
-let warn
+let server: Awaited<ReturnType<typeof startPostgres>>
+let warn: MockInstance
 
 const urlOf = (options = '', user = 'postgres', host = `127.0.0.1:${server.port}`) =>
   `postgres://${user}@${host}/postgres?${options}`
