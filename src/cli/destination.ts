@@ -1,7 +1,7 @@
 import { lstatSync, mkdirSync, type Stats, statSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { codeOf, TallystickError } from '../common/errors.js'
-import { cannotMakeFolder } from '../common/files.js'
+import { cannotMakeFolder, isTopFolder } from '../common/files.js'
 import { quote } from '../common/text.js'
 import type { FolderInfo } from '../index.js'
 import { type Attributes, restoreFolder } from './attributes.js'
@@ -42,7 +42,7 @@ function makeFolder(path: string, mode: number | undefined, describe: (path: str
       mkdirSync(path, mode)
       return undefined
     } catch (error) {
-      if (codeOf(error) !== 'EEXIST') throw error
+      if (codeOf(error) !== 'EEXIST' && !isTopFolder(path)) throw error
       return describe(path)
     }
   } catch (cause) {
@@ -138,7 +138,7 @@ export class Destination {
 function openRoot({ session, flags }: Job, name: string, path: string, stored: Attributes | undefined): Open {
   const mode = stored?.mode
   try {
-    mkdirSync(dirname(path), { recursive: true })
+    if (!isTopFolder(dirname(path))) mkdirSync(dirname(path), { recursive: true })
   } catch (cause) {
     throw cannotMakeFolder(path, cause)
   }

@@ -1,10 +1,10 @@
 import { randomBytes } from 'node:crypto'
-import { closeSync, linkSync, lstatSync, openSync, renameSync, unlinkSync, writeSync } from 'node:fs'
+import { closeSync, linkSync, lstatSync, openSync, unlinkSync, writeSync } from 'node:fs'
 import { type FileHandle, open, stat } from 'node:fs/promises'
 import { dirname, sep } from 'node:path'
 import { abortable, ignore } from '../common/async.js'
 import { codeOf, messageOf, TallystickError } from '../common/errors.js'
-import { quietly, WRITE_BYTES, writeAll } from '../common/files.js'
+import { moveIntoPlaceSync, quietly, WRITE_BYTES, writeAll } from '../common/files.js'
 import { quote } from '../common/text.js'
 import { type Attributes, restoreFile } from './attributes.js'
 import { type Session, usageError } from './session.js'
@@ -85,7 +85,7 @@ function putInPlace(temporary: string, path: string, force: boolean): void {
       if (codeOf(error) === 'EEXIST' || exists(path)) throw outputExists(path)
     }
   }
-  renameSync(temporary, path)
+  moveIntoPlaceSync(temporary, path, exists(path))
 }
 
 async function toFile(path: string, chunks: AsyncIterable<Uint8Array>, options: OutputOptions): Promise<number> {

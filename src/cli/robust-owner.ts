@@ -1,9 +1,9 @@
 // What the owner of a robust file keeps: a key, and for each store the last version seen.
 import { createHash, randomBytes } from 'node:crypto'
-import { link, rename, rm } from 'node:fs/promises'
+import { link, rm } from 'node:fs/promises'
 import { dirname, join, resolve } from 'node:path'
 import { codeOf, messageOf, TallystickError } from '../common/errors.js'
-import { makeFolder, syncFolder } from '../common/files.js'
+import { makeFolder, moveIntoPlace, syncFolder } from '../common/files.js'
 import { newKey, readKeyFile, writeKeyFile } from '../common/key-file.js'
 import { quote } from '../common/text.js'
 import { RobustFile } from '../robust/file.js'
@@ -120,7 +120,7 @@ export class Owner {
     } catch {
       if (await exists(path)) return
       // Some file systems have no hard links.
-      await rename(temporary, path)
+      await moveIntoPlace(temporary, path)
     } finally {
       await rm(temporary, { force: true })
     }

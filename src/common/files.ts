@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto'
-import { closeSync, fstatSync, openSync, readSync } from 'node:fs'
+import { closeSync, fstatSync, fsyncSync, openSync, readSync, renameSync } from 'node:fs'
 import { type FileHandle, mkdir, open, rename, rm, stat } from 'node:fs/promises'
 import { dirname } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -37,10 +37,14 @@ export async function syncFolder(path: string): Promise<void> {
   }
 }
 
+/** Windows refuses to make the root of a drive, with EPERM, although it is there. */
+export function isTopFolder(path: string): boolean {
+  return path === dirname(path)
+}
+
 /** Creates a folder and its parents, durably. */
 export async function makeFolder(path: string, mode?: number): Promise<void> {
-  // Windows refuses to make the root of a drive, although it is there.
-  if (path === dirname(path)) return
+  if (isTopFolder(path)) return
   const first = await mkdir(path, { recursive: true, mode })
   if (first === undefined) return
   for (let made = path; made.length >= first.length && made !== dirname(made); made = dirname(made)) {
@@ -63,15 +67,21 @@ export async function writeAll(file: FileHandle, data: Uint8Array): Promise<void
   }
 }
 
+/** How long to wait before a rename on Windows is tried again. Throws the error if it is not worth that. */
+function renameWaitMs(error: unknown, earlierFailures: number): number {
+  const isHeld = ['EPERM', 'EACCES', 'EBUSY'].includes(codeOf(error) ?? '')
+  if (!isHeld || earlierFailures + 1 === RENAME_ATTEMPTS) throw error
+  return 10 * 2 ** earlierFailures
+}
+
 async function renameOnWindows(from: string, to: string): Promise<void> {
   for (let failures = 0; ; failures++) {
     try {
       await rename(from, to)
       break
     } catch (error) {
-      if (!['EPERM', 'EACCES', 'EBUSY'].includes(codeOf(error) ?? '') || failures + 1 === RENAME_ATTEMPTS) throw error
+      await sleep(renameWaitMs(error, failures))
     }
-    await sleep(10 * 2 ** failures)
   }
   // The rename is not written through, and a folder cannot be synced. Syncing the file flushes the log that holds both.
   const file = await open(to, 'r+').catch(ignore)
@@ -81,6 +91,33 @@ async function renameOnWindows(from: string, to: string): Promise<void> {
 /** Puts a finished file in its place. On other systems than Windows, the caller syncs the folder. */
 export function moveIntoPlace(temporary: string, path: string): Promise<void> {
   return process.platform === 'win32' ? renameOnWindows(temporary, path) : rename(temporary, path)
+}
+
+/** `moveIntoPlace` from this thread. Without `flush`, a power cut may undo the move on Windows too. */
+export function moveIntoPlaceSync(temporary: string, path: string, flush: boolean): void {
+  const onWindows = process.platform === 'win32'
+  for (let failures = 0; ; failures++) {
+    try {
+      renameSync(temporary, path)
+      break
+    } catch (error) {
+      if (!onWindows) throw error
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, renameWaitMs(error, failures))
+    }
+  }
+  if (!onWindows || !flush) return
+  let fd: number
+  try {
+    fd = openSync(path, 'r+')
+  } catch {
+    // A file that is read-only or held cannot be synced, but it is in its place.
+    return
+  }
+  try {
+    fsyncSync(fd)
+  } finally {
+    closeSync(fd)
+  }
 }
 
 /** Writes and syncs `temporary`, then renames it to `path`. The caller syncs the folder. */

@@ -1,5 +1,5 @@
 import { existsSync } from 'node:fs'
-import { rename, rm } from 'node:fs/promises'
+import { rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import { isPostgresUrl } from '../../catalog/catalog.js'
 import { withAbsoluteFiles } from '../../catalog/postgres-url.js'
@@ -7,7 +7,7 @@ import type { CatalogFormat } from '../../catalog/schema.js'
 import { ignore } from '../../common/async.js'
 import { checkInteger } from '../../common/check.js'
 import { TallystickError } from '../../common/errors.js'
-import { cannotMakeFolder, makeFolder, syncFolder } from '../../common/files.js'
+import { cannotMakeFolder, makeFolder, moveIntoPlace, syncFolder } from '../../common/files.js'
 import { newKey, readKeyFile, writeKeyFile } from '../../common/key-file.js'
 import { quote } from '../../common/text.js'
 import { MARKER, type Store } from '../../stores/store.js'
@@ -156,7 +156,7 @@ export async function createVault(path: string, options: CreateOptions): Promise
       }
       await claimStores(keys, settings, format, stores)
       await writeSettings(folder, settings)
-      await rename(join(folder, NEW_KEY_FILE), join(folder, KEY_FILE))
+      await moveIntoPlace(join(folder, NEW_KEY_FILE), join(folder, KEY_FILE))
       await syncFolder(folder)
     })
   } finally {

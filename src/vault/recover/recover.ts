@@ -1,11 +1,11 @@
 import { existsSync, type Stats, statSync } from 'node:fs'
-import { rename } from 'node:fs/promises'
 import { join } from 'node:path'
 import type { Catalog } from '../../catalog/catalog.js'
 import type { CallOptions } from '../../common/async.js'
 import { at, invalid } from '../../common/check.js'
 import { equalBytes } from '../../common/codec.js'
 import { codeOf, TallystickError } from '../../common/errors.js'
+import { moveIntoPlace } from '../../common/files.js'
 import { readKeyFile, writeKeyFile } from '../../common/key-file.js'
 import { handOverAll, otherOwner } from '../../common/ownership.js'
 import { printable, quote } from '../../common/text.js'
@@ -122,7 +122,8 @@ async function usableCatalog(folder: string, settings: Settings): Promise<Catalo
   }
   const path = join(folder, CATALOG_FILE)
   const aside = `${path}.damaged-${Date.now()}`
-  for (const suffix of ['-shm', '-wal', '']) if (existsSync(path + suffix)) await rename(path + suffix, aside + suffix)
+  for (const suffix of ['-shm', '-wal', ''])
+    if (existsSync(path + suffix)) await moveIntoPlace(path + suffix, aside + suffix)
   return openCatalog(folder, settings, true)
 }
 
@@ -184,7 +185,7 @@ async function installKey(folder: string, key: Uint8Array): Promise<void> {
         () => false,
       )
     if (same) return
-    await rename(path, `${path}.replaced-${Date.now()}`)
+    await moveIntoPlace(path, `${path}.replaced-${Date.now()}`)
   }
   await writeKeyFile(path, key)
 }
