@@ -1,5 +1,5 @@
 import { mkdirSync, readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs'
-import { dirname, join } from 'node:path'
+import { dirname, join, sep } from 'node:path'
 import { setTimeout } from 'node:timers/promises'
 import { fileURLToPath } from 'node:url'
 import { commandIn, start } from '../support/cli.js'
@@ -36,7 +36,7 @@ export async function folderSetup(options = {}) {
     contents: (folder) =>
       Object.fromEntries(
         readdirSync(at(folder), { recursive: true }).map((path) => [
-          path,
+          path.replaceAll(sep, '/'),
           statSync(at(folder, path)).isFile() ? readFileSync(at(folder, path), 'utf8') : null,
         ]),
       ),

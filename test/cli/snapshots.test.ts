@@ -7,12 +7,13 @@ import { collect } from '../../src/common/async.js'
 import { textsIn, writeAll } from '../snapshots/support.js'
 import { IS_ROOT } from '../snapshots/trees.js'
 import { asNobody, BIN, commandIn, NOBODY } from '../support/cli.js'
+import { nodeCommand, ON_WINDOWS } from '../support/platform.js'
 import { seeded } from '../support/random.js'
 import { directoryVault } from '../support/vault.js'
 
 /** Without these two capabilities, modes bind root as they do anyone. */
 const BOUND_BY_MODES = IS_ROOT ? ['setpriv', '--bounding-set=-dac_override,-dac_read_search'] : ['env']
-const CAN_BE_BOUND = spawnSync(BOUND_BY_MODES[0], [...BOUND_BY_MODES.slice(1), 'true']).status === 0
+const CAN_BE_BOUND = !ON_WINDOWS && spawnSync(BOUND_BY_MODES[0], [...BOUND_BY_MODES.slice(1), 'true']).status === 0
 const CAN_MOUNT = spawnSync('unshare', ['--mount', 'mount', '-t', 'tmpfs', 'none', tmpdir()]).status === 0
 
 async function setup(files) {
@@ -61,7 +62,8 @@ test('backup, snapshots, diff, ls, get, restore, forget and gc work together', a
   expect(textsIn(at('out/src'))).toEqual(textsIn(at('src')))
 })
 
-test('exclusion files are read however they were saved, in order with --exclude', async () => {
+// Windows allows no carriage return in a name.
+test.skipIf(ON_WINDOWS)('exclusion files are read however they were saved, in order with --exclude', async () => {
   const utf16 = (text) => Buffer.from(`\ufeff${text}`, 'utf16le')
   const lists = {
     bom: '\ufeffa\r\n# c\r\nb\r\n',
@@ -132,10 +134,23 @@ test.skipIf(!IS_ROOT)("another user gets root's files as their own, with no setu
 test("a command's output is stored only if it succeeds, and a missing path stores nothing", async () => {
   const { run, vault } = await setup({ 'src/a': '' })
   expect((await run('backup', 'src', 'absent')).code).toBe(1)
-  expect((await run('backup', '--name', 'dump', '--', 'sh', '-c', 'echo half; exit 1')).code).toBe(1)
+  expect(
+    (await run('backup', '--name', 'dump', '--', ...nodeCommand('console.log(1); process.exitCode = 1'))).code,
+  ).toBe(1)
   expect((await run('backup', 'src', '--dry-run')).stdout).toContain('would have 1 file')
   expect(await vault.snapshots()).toEqual([])
-  expect((await run('backup', '--name', 'db/dump', '--', 'cat', '-u', Buffer.from('piped'))).code).toBe(0)
+  expect(
+    (
+      await run(
+        'backup',
+        '--name',
+        'db/dump',
+        '--',
+        ...nodeCommand('process.stdin.pipe(process.stdout)'),
+        Buffer.from('piped'),
+      )
+    ).code,
+  ).toBe(0)
   expect(Buffer.from(await vault.get('db/dump', { snapshot: 'latest' })).toString()).toBe('piped')
 })
 

@@ -34,7 +34,7 @@ async function firstObject(store, prefix) {
 test('storage servers make the proofs, over TLS too, and the ticket holds no secret and no name', async () => {
   const tls = certificate()
   const [plain, secure] = [await serve(), await serve({ tls })]
-  const { ticket, folder } = await vaultOn([
+  const { vault, ticket, folder } = await vaultOn([
     plain.location,
     `${secure.location}&ca-file=${fileWith(tls.key + tls.cert)}`,
   ])
@@ -45,6 +45,7 @@ test('storage servers make the proofs, over TLS too, and the ticket holds no sec
     { location: secure.url, token, ca: tls.cert.trim() },
   ])
   expect(ticket + Buffer.from(statement.join(''), 'base64')).not.toContain('secret-name')
+  await vault.close()
   rmSync(folder, { recursive: true })
 
   plain.log.length = 0

@@ -22,7 +22,7 @@ test('a file is put, edited at any byte, damaged, read, repaired, and reopened w
   let data = random.bytes(200 * BLOCK + 7)
   writeFileSync(join(cwd, 'in'), data)
   expect((await run('robust put in store --json')).json).toMatchObject({ ok: true, size: data.length, version: 1 })
-  expect(statSync(join(cwd, 'vault/robust/key')).mode & 0o777).toBe(0o600)
+  if (process.platform !== 'win32') expect(statSync(join(cwd, 'vault/robust/key')).mode & 0o777).toBe(0o600)
   expect(await run('robust put in store')).toMatchObject({ code: 1, stderr: expect.stringContaining('--force') })
 
   const patch = random.bytes(5000)

@@ -1,8 +1,9 @@
 import * as fs from 'node:fs'
 import { availableParallelism } from 'node:os'
-import { join } from 'node:path'
+import { basename, join } from 'node:path'
 import { describe, expect, test } from 'vitest'
 import { collect } from '../../src/common/async.js'
+import { nodeCommand, ON_WINDOWS } from '../support/platform.js'
 import { seeded } from '../support/random.js'
 import { directoryVault, expectBytes, failsWith, snapshot } from '../support/vault.js'
 import { letFilesSettle, snapshotVault, writeAll } from './support.js'
@@ -43,7 +44,8 @@ describe('a second backup', () => {
     },
   )
 
-  test('notices new bytes under the old size and time', async () => {
+  // On Windows, a backup has only the size and the time to go by.
+  test.skipIf(ON_WINDOWS)('notices new bytes under the old size and time', async () => {
     const { vault, backup, write } = await snapshotVault({ 'src/file': 'before', 'src/same': 'same' })
     letFilesSettle()
     fs.utimesSync('src/file', 1000, 1000)
@@ -136,7 +138,7 @@ describe('sources that misbehave', () => {
     })
     const { ok, skipped } = await vault.backup(['src'])
     expect([ok, ...new Set(skipped.map(({ reason }) => reason))]).toEqual([false, 'it vanished'])
-    const gone = skipped.map(({ path }) => path.slice(path.lastIndexOf('src/')))
+    const gone = skipped.map(({ path }) => `src/${basename(path)}`)
     expect([...gone, ...(await names())].sort()).toEqual(Object.keys(files).sort())
   })
 
@@ -166,15 +168,15 @@ describe('sources that misbehave', () => {
     const run = (...command) => vault.backup([], { name: 'dump', command })
     await failsWith(vault.backup(['src', 'absent']), 'NOT_FOUND', /absent/)
     await failsWith(vault.backup(['src/file/below']), 'NOT_FOUND')
-    await failsWith(run('sh', '-c', 'echo half; exit 3'), 'IO', /exited with 3/)
-    await failsWith(run('sh', '-c', 'echo half; kill $$'), 'IO', /SIGTERM/)
+    await failsWith(run(...nodeCommand('console.log(1); process.exitCode = 3')), 'IO', /exited with 3/)
+    if (!ON_WINDOWS) await failsWith(run('sh', '-c', 'echo half; kill $$'), 'IO', /SIGTERM/)
     await failsWith(run('./absent'), 'IO', /could not be run/)
     await failsWith(vault.backup(['src'], { exclude: ['[z-a]'] }), 'INVALID_ARGUMENT', /pattern/)
     await failsWith(vault.backup(['src'], { name: 'dump', command: ['true'] }), 'INVALID_ARGUMENT')
     await failsWith(vault.backup(['src', 'other/src/../src']), 'INVALID_ARGUMENT', /overlap/)
     for (const paths of [[], [''], 'src', undefined]) await failsWith(vault.backup(paths), 'INVALID_ARGUMENT')
     expect(await vault.snapshots()).toEqual([])
-    await run('sh', '-c', 'echo whole')
+    await run(...nodeCommand('console.log("whole")'))
     expectBytes(await vault.get('dump', { snapshot: 'latest' }), Buffer.from('whole\n'))
   })
 })

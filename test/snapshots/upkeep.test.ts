@@ -3,6 +3,7 @@ import { describe, expect, test } from 'vitest'
 import { collect } from '../../src/common/async.js'
 import { droppedBy } from '../../src/snapshots/forget.js'
 import { eventually } from '../support/eventually.js'
+import { ON_WINDOWS } from '../support/platform.js'
 import { seeded } from '../support/random.js'
 import { expectBytes, failsWith, named, opened, TestStore } from '../support/vault.js'
 import { largestPack, snapshotVault, spoil } from './support.js'
@@ -26,7 +27,7 @@ describe('looking inside', () => {
     await failsWith(names(''), 'INVALID_ARGUMENT')
   })
 
-  test('list and stat show files, links and empty folders', async () => {
+  test.skipIf(ON_WINDOWS)('list and stat show files, links and empty folders', async () => {
     const { vault, backup, names } = await snapshotVault({ 'src/a/x': 'text', 'src/a.b': '', 'src/empty/': '' })
     fs.symlinkSync('a/x', 'src/link')
     fs.chmodSync('src/a/x', 0o640)
@@ -119,7 +120,7 @@ describe('looking inside', () => {
     const before = await backup()
     for (const path of ['src/gone', 'src/kind']) fs.rmSync(path, { recursive: true })
     write({ 'src/bytes': 'b', 'src/kind/x': '' })
-    fs.chmodSync('src/mode', 0o700)
+    fs.chmodSync('src/mode', 0o400)
     fs.utimesSync('src/time', 5, 5)
     const after = await backup()
     const [added, removed] = [
