@@ -2,6 +2,7 @@ import { codeOf, messageOf, TallystickError } from '../common/errors.js'
 import { readTextFile } from '../common/files.js'
 import { quote } from '../common/text.js'
 import { absolutePath, decode, escapePart, malformed, type Options, parseOptions, splitAt } from './location-parts.js'
+import { parseRclone, type RcloneLocation } from './rclone/location.js'
 import { parseSsh, type SshLocation } from './ssh/location.js'
 
 const SERVER_OPTIONS = ['token-file', 'token-env', 'ca-file'] as const
@@ -71,9 +72,10 @@ function parseBucket(path: string, query: string): BucketLocation {
 }
 
 /** Reads a location that `isUrl` accepts. */
-export function parseLocation(location: string): ServerLocation | BucketLocation | SshLocation {
+export function parseLocation(location: string): ServerLocation | BucketLocation | SshLocation | RcloneLocation {
   if (location.includes('#')) throw malformed('it has a "#". Write "%23" for that sign')
   const [address, query] = splitAt(location, '?')
+  if (/^rclone:/i.test(address)) return parseRclone(address.slice('rclone:'.length), query)
   const [scheme, path] = splitAt(address, '://')
   if (/^https?$/i.test(scheme)) return parseServer(address, query)
   if (/^s3$/i.test(scheme)) return parseBucket(path, query)
@@ -83,7 +85,9 @@ export function parseLocation(location: string): ServerLocation | BucketLocation
 
 /** The same location, naming its files in a way that does not depend on the working folder. */
 export function withAbsolutePaths(location: string): string {
-  const pairs = Object.entries(parseLocation(location).options).map(
+  const place = parseLocation(location)
+  if (place.kind === 'rclone') return place.url
+  const pairs = Object.entries(place.options).map(
     ([name, value]) => `${name}=${escapePart(name.endsWith('-file') ? absolutePath(value) : value)}`,
   )
   const [address] = splitAt(location, '?')

@@ -9,10 +9,10 @@ function checkLocation(location: unknown): string {
     throw new TallystickError('INVALID_ARGUMENT', 'A store location must be a folder or a URL.')
   }
   // As a folder, this would keep on the local disk what its owner believes to be far away.
-  if (!isUrl(location) && /^\s*(?:https?|s3|ssh):/i.test(location)) {
+  if (!isUrl(location) && /^\s*(?:https?|s3|ssh|rclone):/i.test(location)) {
     throw new TallystickError(
       'INVALID_ARGUMENT',
-      'A remote store location begins with https://, http://, ssh:// or s3://.',
+      'A remote store location begins with https://, http://, ssh://, s3:// or rclone:.',
     )
   }
   return location
@@ -27,6 +27,7 @@ export async function openStore(location: string): Promise<Store> {
   const place = parseLocation(location.trimEnd())
   if (place.kind === 'server') return (await import('./http.js')).openServer(place)
   if (place.kind === 'ssh') return (await import('./ssh/store.js')).openSsh(place)
+  if (place.kind === 'rclone') return new (await import('./rclone/store.js')).RcloneStore(place)
   return new (await import('./s3.js')).S3Store(place)
 }
 
