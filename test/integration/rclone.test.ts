@@ -130,12 +130,13 @@ describe('an overwrite that is cut short', () => {
     const { store, root, location } = await marked('sftp')
     await store.write('a', Buffer.from('old'))
     const controller = new AbortController()
-    const writing = store.write('a', random.bytes(32 << 20), { signal: controller.signal })
+    const writing = store.write('a', random.bytes(3 << 20), { signal: controller.signal })
     await eventually(() => expect(filesIn(join(root, '_partial'))).toHaveLength(1))
     process.kill(rcloneOf(), 'SIGKILL')
     controller.abort()
     await expect(writing).rejects.toThrow()
     expect(await textOf(store, 'a')).toBe('old')
+    expect(filesIn(join(root, '_partial'))).toHaveLength(1)
     expect((await collect(store.list(''))).map(({ name }) => name).sort()).toEqual(['a', 'marker'])
     await collect((await open(location)).sweep())
     expect(filesIn(root).sort()).toEqual(['a', 'marker'])
@@ -299,7 +300,10 @@ describe('a failure is named, and is not an empty store', () => {
       '<propstat><prop><getcontentlength>5</getcontentlength></prop><status>HTTP/1.1 200 OK</status></propstat>'
     const { url } = await mockServer((req, res) => {
       if (req.method === 'GET') res.writeHead(403).end()
-      else res.writeHead(207).end(`<multistatus xmlns="DAV:"><response><href>/marker</href>${file}</response></multistatus>`)
+      else
+        res
+          .writeHead(207)
+          .end(`<multistatus xmlns="DAV:"><response><href>/marker</href>${file}</response></multistatus>`)
     })
     const store = await open(`rclone:test:?config-file=${configWith({ type: 'webdav', url })}`)
     await expect(probe(store)).rejects.toMatchObject({

@@ -17,7 +17,7 @@ export function configWith(settings) {
 }
 
 async function serveWebdav(folder) {
-  const args = ['serve', 'webdav', folder, '--addr=127.0.0.1:0', '--dir-cache-time=0s', `--config=${configWith({})}`]
+  const args = ['serve', 'webdav', folder, '--addr=127.0.0.1:0', `--config=${configWith({})}`]
   const env = { ...process.env, RCLONE_USER: 'user', RCLONE_PASS: 'password' }
   const server = spawn('rclone', args, { env, stdio: ['ignore', 'ignore', 'pipe'] })
   onTestFinished(() => void server.kill('SIGKILL'))

@@ -119,9 +119,10 @@ export class RemoteObjects {
 
   /** The files of writers that have ended, and which no object needs. */
   async leftovers(signal: Signal): Promise<string[]> {
-    const isLeft = (temporary: string, modifiedMs: number): boolean => isAbandoned(`.${temporary}`, modifiedMs)
+    // Newer versions of rclone add an ending of their own while they upload.
+    const isLeft = (name: string, modifiedMs: number): boolean => isAbandoned(`.${name.split('.')[0]}`, modifiedMs)
     const paths = ((await this.#remote.list(PARTIAL_FOLDER, signal, true)) ?? [])
-      .filter(({ name, isFolder, modifiedMs }) => !isFolder && /^[\w-]+$/.test(name) && isLeft(name, modifiedMs))
+      .filter(({ name, isFolder, modifiedMs }) => !isFolder && /^[\w.-]+$/.test(name) && isLeft(name, modifiedMs))
       .map(({ name }) => pathIn(PARTIAL_FOLDER, name))
     const standbys = (await this.standbys(signal, true)) ?? []
     const latest = new Map(standbys.map(({ name, path }) => [name, path]))

@@ -42,19 +42,22 @@ function fieldsOf(value: unknown): Fields {
   return value as Fields
 }
 
-async function jsonIn(reply: Reply, maxBytes: number): Promise<Fields> {
-  const text = (await reply.bytes(maxBytes)).toString()
+async function textIn(reply: Reply, maxBytes = MAX_REPLY_BYTES): Promise<string> {
+  return (await reply.bytes(maxBytes)).toString()
+}
+
+function parse(text: string): Fields {
   try {
     return fieldsOf(JSON.parse(text))
   } catch {
-    throw fault(`it is not what rclone sends (HTTP ${reply.status})`)
+    throw fault('it is not what rclone sends')
   }
 }
 
-/** Returns only if the failed reply says that the file or folder is not there. */
-async function requireAbsent(reply: Reply): Promise<undefined> {
-  const { error } = await jsonIn(reply, MAX_REPLY_BYTES)
-  if (typeof error !== 'string') throw fault(`it gives no reason for HTTP ${reply.status}`)
+/** Returns only if the text of a failed reply says that the file or folder is not there. */
+function requireAbsent(text: string): undefined {
+  const { error } = parse(text)
+  if (typeof error !== 'string') throw fault('it gives no reason for a failure')
   if (!saysAbsent(error)) throw explain(error)
 }
 
@@ -107,8 +110,9 @@ export class Remote {
       return size
     }
     if (reply.status < 300) return readRange(reply, offset, into)
-    if (reply.status !== 404 || reply.headers['accept-ranges'] === undefined) return requireAbsent(reply)
-    reply.discard()
+    const text = await textIn(reply)
+    // A file that is not there is reported in JSON. This bare 404 is for any failure to open one that is.
+    if (text.trim() !== 'Not Found') return requireAbsent(text)
     throw new Unopened(`rclone finds ${path}, but cannot open it. Check its permissions, and the provider's limits.`)
   }
 
@@ -138,8 +142,9 @@ export class Remote {
       body: Buffer.concat([Buffer.from(head), data, Buffer.from(`\r\n--${boundary}--\r\n`)]),
       signal,
     })
-    if (reply.status === 200) return void (await reply.bytes(MAX_REPLY_BYTES))
-    await requireAbsent(reply)
+    const text = await textIn(reply)
+    if (reply.status === 200) return
+    requireAbsent(text)
     throw new Transient('A file vanished while it was being written.')
   }
 
@@ -160,7 +165,7 @@ export class Remote {
   async #call(route: string, input: Fields, signal: Signal, maxBytes = MAX_REPLY_BYTES): Promise<Fields | undefined> {
     const [headers, body] = [{ 'content-type': 'application/json' }, Buffer.from(JSON.stringify(input))]
     const reply = await this.#rclone.send({ method: 'POST', path: `/${route}`, headers, body, signal })
-    return reply.status === 200 ? jsonIn(reply, maxBytes) : requireAbsent(reply)
+    return reply.status === 200 ? parse(await textIn(reply, maxBytes)) : requireAbsent(await textIn(reply))
   }
 
   async #require(route: string, input: Fields, signal: Signal): Promise<Fields> {
