@@ -110,9 +110,12 @@ export class Remote {
       return size
     }
     if (reply.status < 300) return readRange(reply, offset, into)
-    const text = await textIn(reply)
-    // A file that is not there is reported in JSON. This bare 404 is for any failure to open one that is.
-    if (text.trim() !== 'Not Found') return requireAbsent(text)
+    // Any failure to open a file is a 404 too. It then has the file's size, or a bare text in place of JSON.
+    if (Number.isNaN(size)) {
+      const text = await textIn(reply)
+      if (text.trim() !== 'Not Found') return requireAbsent(text)
+    }
+    reply.discard()
     throw new Unopened(`rclone finds ${path}, but cannot open it. Check its permissions, and the provider's limits.`)
   }
 
