@@ -15,8 +15,8 @@ const TAIL_BYTES = 16 << 10
 const SIZE_BYTES = 4
 const MAX_TABLE_BYTES = 32 << 20
 const PROGRESS_MS = 100
-/** Packs on their way to the stores. */
-const UPLOADS = 2
+/** Packs on their way to the stores. A distant link stays full only if the others cover one's commit. */
+const UPLOADS = 3
 
 export interface IndexedPack extends ShelvedPack {
   readonly listings: boolean
@@ -109,8 +109,10 @@ export class Repository {
   static async with<T>(shelf: Shelf, work: (repository: Repository) => Promise<T>, spareThreads = 0): Promise<T> {
     const repository = new Repository(shelf, availableParallelism() + spareThreads)
     try {
-      // A later copy of a chunk is preferred: a sound one, and then the newest.
-      const packs = (await shelf.packs()).sort((a, b) => Number(a.sound) - Number(b.sound) || a.stamp - b.stamp)
+      // A later copy of a chunk is preferred: a sound one, then one that no store lacks, and then the newest.
+      const packs = (await shelf.packs()).sort(
+        (a, b) => Number(a.sound) - Number(b.sound) || Number(a.whole) - Number(b.whole) || a.stamp - b.stamp,
+      )
       for (let start = 0; start < packs.length; start += TABLES_AT_ONCE)
         await repository.#index(packs.slice(start, start + TABLES_AT_ONCE))
       return await work(repository)
@@ -180,23 +182,26 @@ export class Repository {
     return undefined
   }
 
-  async #fetchTable({ id, size }: ShelvedPack): Promise<Uint8Array | undefined> {
+  async #fetchTable({ id, size, whole }: ShelvedPack): Promise<Uint8Array | undefined> {
+    // A pack with gaps may be what is left of one that gc has erased. No store is blamed for it unless a chunk is needed.
+    const read = (offset: number, length: number): Promise<Uint8Array | undefined> =>
+      this.#read(id, offset, length, !whole)
     const start = Math.max(0, size - TAIL_BYTES)
     // A row near the end may be lost although the table's own are whole.
-    const tail = (await this.#read(id, start, size - start)) ?? (await this.#read(id, size - SIZE_BYTES, SIZE_BYTES))
+    const tail = (await read(start, size - start)) ?? (await read(size - SIZE_BYTES, SIZE_BYTES))
     if (!tail) return undefined
     const bytes = tableBytesIn(tail, size)
     const isInTail = bytes + SIZE_BYTES <= tail.length
     const table = isInTail
       ? tail.subarray(-SIZE_BYTES - bytes, -SIZE_BYTES)
-      : await this.#read(id, size - SIZE_BYTES - bytes, bytes)
+      : await read(size - SIZE_BYTES - bytes, bytes)
     if (table) await this.#shelf.cache(id, id, table)
     return table
   }
 
-  async #read(pack: string, offset: number, length: number): Promise<Uint8Array | undefined> {
+  async #read(pack: string, offset: number, length: number, quietly = false): Promise<Uint8Array | undefined> {
     try {
-      return await this.#shelf.read(pack, offset, length)
+      return await this.#shelf.read(pack, offset, length, quietly)
     } catch (error) {
       if (!isLoss(error)) throw error
       this.loss ??= error

@@ -1,5 +1,6 @@
 import { codeOf, messageOf, TallystickError } from '../common/errors.js'
 import { readTextFile } from '../common/files.js'
+import { throwIfLocal } from '../common/local-trouble.js'
 import { quote } from '../common/text.js'
 import { absolutePath, decode, escapePart, malformed, type Options, parseOptions, splitAt } from './location-parts.js'
 import { parseRclone, type RcloneLocation } from './rclone/location.js'
@@ -100,6 +101,7 @@ export function readOptionFile(path: string, kind: string): string {
   try {
     return readTextFile(absolutePath(path), what, 1 << 20)
   } catch (cause) {
+    throwIfLocal(cause)
     const message = cause instanceof TallystickError ? messageOf(cause) : `${what} cannot be read (${codeOf(cause)}).`
     throw new TallystickError('STORE_DENIED', message)
   }

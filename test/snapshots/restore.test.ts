@@ -251,6 +251,21 @@ describe('lost bytes', () => {
     },
   )
 
+  test('of a pack that gc had erased are blamed on no store when recover finds the rest', async () => {
+    const { vault, backup, stores, keyFile } = await snapshotVault({ 'src/file': BYTES })
+    await Promise.all([backup(), backup()])
+    const before = await Promise.all(stores.map((store) => store.contents()))
+    await vault.gc({ maxUnused: 0 })
+    // As after a power cut: the deletions are undone on all stores but one, which keeps the copy that gc spared.
+    for (const [column, objects] of before.entries())
+      for (const [name, bytes] of column > 0 ? objects : []) await stores[column].write(name, bytes)
+    const folder = join(scratch(), 'recovered')
+    await Vault.recover(folder, { keyFile, stores })
+    const recovered = await opened(folder, { stores })
+    expect((await recovered.restore('latest', 'out', { onFault: ({ detail }) => expect.fail(detail) })).ok).toBe(true)
+    expect((await recovered.status()).ok).toBe(true)
+  })
+
   test('never cost the file that is in their place', async () => {
     const { vault, write } = await harmed()
     write({ 'out/src/lost': 'mine' })

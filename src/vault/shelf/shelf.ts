@@ -135,11 +135,14 @@ export class Shelf {
     })
   }
 
-  /** Bytes of one of the `packs`. Damage that it meets is recorded. */
-  async read(pack: string, start: number, size: number): Promise<Uint8Array> {
+  /** Bytes of one of the `packs`. Damage that it meets is recorded, and told unless it reads `quietly`. */
+  async read(pack: string, start: number, size: number, quietly = false): Promise<Uint8Array> {
     const context = this.#context
     const columns = await this.#columns()
-    const fetcher = new Fetcher(context, columns, { signal: this.signal, onFault: (fault) => this.#tell(fault) })
+    const fetcher = new Fetcher(context, columns, {
+      signal: this.signal,
+      onFault: quietly ? undefined : (fault) => this.#tell(fault),
+    })
     const lease = this.#held ? this.#lease : { confirm: async () => this.#confirmPresent(pack) }
     const whole = { name: 'a pack of snapshots', start: 0, size: Infinity }
     try {
