@@ -1,7 +1,8 @@
 import * as fs from 'node:fs'
-import { join } from 'node:path'
+import { join, parse, relative, sep } from 'node:path'
 import { describe, expect, test, vi } from 'vitest'
 import { Vault } from '../../src/index.js'
+import { ON_WINDOWS } from '../support/platform.js'
 import { seeded } from '../support/random.js'
 import { scratch } from '../support/scratch.js'
 import { expectBytes, failsWith, opened, TestStore } from '../support/vault.js'
@@ -10,50 +11,54 @@ import { describeTree, expectSameTree, randomTree, setAttribute } from './trees.
 
 const SEEDS = Array.from({ length: Number(process.env.TREE_SEEDS ?? 2) }, (_, seed) => seed)
 
-test.each(SEEDS)('random tree %i comes back through changes, lost stores, gc and recover', async (seed) => {
-  const { vault, stores, keyFile, root, backup } = await snapshotVault()
-  // Every other run trusts the files' times, and so takes unchanged files from the previous snapshot.
-  if (seed % 2) letFilesSettle()
-  const change = randomTree(join(root, 'src'), seed)
-  const history = []
-  for (let round = 0; round < 4; round++) {
-    if (round > 0) change()
-    const report = await vault.backup(['src'])
-    expect(report.skipped).toEqual([])
-    history.push({ id: report.snapshot.id, tree: describeTree('src') })
-    expect((await vault.restore('latest', `out${round}`)).failures).toEqual([])
-    expectSameTree(`out${round}/src`, 'src')
-  }
-  expect(await backup()).not.toBe(history[3].id)
-  await vault.forget({ snapshots: [history[0].id, history[2].id, 'latest'] })
-  expect((await vault.gc({ maxUnused: 0 })).ok).toBe(true)
+// The trees have owners, pipes, links and names that Windows lacks.
+test.skipIf(ON_WINDOWS).each(SEEDS)(
+  'random tree %i comes back through changes, lost stores, gc and recover',
+  async (seed) => {
+    const { vault, stores, keyFile, root, backup } = await snapshotVault()
+    // Every other run trusts the files' times, and so takes unchanged files from the previous snapshot.
+    if (seed % 2) letFilesSettle()
+    const change = randomTree(join(root, 'src'), seed)
+    const history = []
+    for (let round = 0; round < 4; round++) {
+      if (round > 0) change()
+      const report = await vault.backup(['src'])
+      expect(report.skipped).toEqual([])
+      history.push({ id: report.snapshot.id, tree: describeTree('src') })
+      expect((await vault.restore('latest', `out${round}`)).failures).toEqual([])
+      expectSameTree(`out${round}/src`, 'src')
+    }
+    expect(await backup()).not.toBe(history[3].id)
+    await vault.forget({ snapshots: [history[0].id, history[2].id, 'latest'] })
+    expect((await vault.gc({ maxUnused: 0 })).ok).toBe(true)
 
-  const shuffled = seeded(seed).shuffle(stores)
-  for (const store of shuffled.slice(4)) store.goOffline()
-  expect((await vault.restore(history[1].id, 'degraded')).failures).toEqual([])
-  expect(describeTree('degraded/src')).toEqual(history[1].tree)
+    const shuffled = seeded(seed).shuffle(stores)
+    for (const store of shuffled.slice(4)) store.goOffline()
+    expect((await vault.restore(history[1].id, 'degraded')).failures).toEqual([])
+    expect(describeTree('degraded/src')).toEqual(history[1].tree)
 
-  const [folder, survivors] = [join(scratch(), 'recovered'), shuffled.slice(0, 4)]
-  const report = await Vault.recover(folder, { keyFile, stores: survivors })
-  expect(report).toMatchObject({ files: 0, snapshots: 2, incompleteSnapshots: [] })
-  const recovered = await opened(folder, { stores: survivors })
-  expect(await recovered.snapshots()).toEqual(await vault.snapshots())
-  expect((await recovered.restore('latest', 'recovered')).failures).toEqual([])
-  expectSameTree('recovered/src', 'src')
+    const [folder, survivors] = [join(scratch(), 'recovered'), shuffled.slice(0, 4)]
+    const report = await Vault.recover(folder, { keyFile, stores: survivors })
+    expect(report).toMatchObject({ files: 0, snapshots: 2, incompleteSnapshots: [] })
+    const recovered = await opened(folder, { stores: survivors })
+    expect(await recovered.snapshots()).toEqual(await vault.snapshots())
+    expect((await recovered.restore('latest', 'recovered')).failures).toEqual([])
+    expectSameTree('recovered/src', 'src')
 
-  // Over an older tree, all that the snapshot has is put right. What it lacks stays, and may keep a folder in a file's way.
-  const { failures } = await recovered.restore('latest', 'out2', { force: true })
-  for (const { reason } of failures) expect(reason).toBe('a folder that is not empty has its name')
-  if (failures.length > 0) return
-  const unlinked = (tree) =>
-    Object.fromEntries(Object.entries(tree).map(([path, { first, hasHoles, ...rest }]) => [path, rest]))
-  expect(describeTree('out2/src')).toMatchObject(unlinked(history[3].tree))
-})
+    // Over an older tree, all that the snapshot has is put right. What it lacks stays, and may keep a folder in a file's way.
+    const { failures } = await recovered.restore('latest', 'out2', { force: true })
+    for (const { reason } of failures) expect(reason).toBe('a folder that is not empty has its name')
+    if (failures.length > 0) return
+    const unlinked = (tree) =>
+      Object.fromEntries(Object.entries(tree).map(([path, { first, hasHoles, ...rest }]) => [path, rest]))
+    expect(describeTree('out2/src')).toMatchObject(unlinked(history[3].tree))
+  },
+)
 
 describe('a restore stays in its target', () => {
   const FILES = { 'src/folder/file': 'inside', 'src/file': 'inside', 'outside/file': 'outside' }
 
-  test.each([{}, { force: true }, { skipExisting: true }])(
+  test.skipIf(ON_WINDOWS).each([{}, { force: true }, { skipExisting: true }])(
     'when links there lead out of it, with %o',
     async (options) => {
       const { vault, backup, write, root } = await snapshotVault(FILES)
@@ -74,7 +79,7 @@ describe('a restore stays in its target', () => {
     },
   )
 
-  test('when an earlier restore has made a link where a folder belongs', async () => {
+  test.skipIf(ON_WINDOWS)('when an earlier restore has made a link where a folder belongs', async () => {
     const { vault, backup, root } = await snapshotVault(FILES)
     const withFolder = await backup()
     fs.rmSync('src/folder', { recursive: true })
@@ -102,7 +107,7 @@ describe('a restore stays in its target', () => {
   test('when the paths were given with ".." or from the root', async () => {
     const { vault, backup, root, names } = await snapshotVault(FILES)
     await backup(['src/folder/../../outside', join(root, 'src/file')])
-    const expected = ['outside/file', join(root, 'src/file').slice(1)].sort()
+    const expected = ['outside/file', relative(parse(root).root, join(root, 'src/file')).replaceAll(sep, '/')].sort()
     expect(await names()).toEqual(expected)
     await vault.restore('latest', 'out')
     expect(Object.keys(textsIn('out')).sort()).toEqual(expected)
@@ -141,6 +146,30 @@ describe('files that are in the way', () => {
     for (const store of stores) store.goOffline()
     expect(await vault.restore('latest', 'out', { force: true })).toMatchObject({ ok: true, files: 0, kept: 4 })
   })
+
+  test('are replaced with force even if they are read-only', async () => {
+    const { vault, backup, write } = await snapshotVault(FILES)
+    await backup()
+    write({ 'out/src/a': 'wrong', 'out/src/b': 'two' })
+    for (const name of ['a', 'b']) fs.chmodSync(`out/src/${name}`, 0o444)
+    expect(await vault.restore('latest', 'out', { force: true })).toMatchObject({ ok: true, files: 3, kept: 1 })
+    expectSameTree('out/src', 'src')
+  })
+
+  // This is how a disk that takes two names for one looks to a restore: a name that no listing showed is taken.
+  test.each([{}, { force: true }, { skipExisting: true }])(
+    'are named and never replaced if they appear unlisted, with %o',
+    async (options) => {
+      const { vault, backup, write, stores } = await snapshotVault({ 'src/notes.txt': seeded('notes').bytes(200_000) })
+      await backup()
+      const pack = await largestPack(stores[0])
+      stores[0].before = (_, name) => name.startsWith(pack) && write({ 'out/src/notes.txt': 'the other' })
+      const report = await vault.restore('latest', 'out', options)
+      const failures = [{ path: 'src/notes.txt', reason: expect.stringContaining('does not tell its name') }]
+      expect(report).toMatchObject({ ok: false, files: 0, kept: 0, failures })
+      expect(textsIn('out')).toEqual({ 'src/notes.txt': 'the other' })
+    },
+  )
 
   test('do not matter if include leaves them out', async () => {
     const { vault, backup, write } = await snapshotVault(FILES)

@@ -18,8 +18,7 @@ use crate::node::Node;
 use crate::repository::lock;
 
 pub fn set_time(path: &Path, node: &Node) -> io::Result<()> {
-    let modified = filetime::FileTime::from_unix_time(node.modified.0, node.modified.1);
-    filetime::set_symlink_file_times(path, filetime::FileTime::now(), modified)
+    set_modified(path, filetime::FileTime::from_unix_time(node.modified.0, node.modified.1))
 }
 
 /// A rename that replaces nothing, where the disk has no call for that. Threads take turns, since two may have names

@@ -27,6 +27,10 @@ pub fn identity(info: &Metadata) -> Option<(u64, u64)> {
     Some((info.dev(), info.ino()))
 }
 
+pub fn has_other_names(_: &Path, info: &Metadata) -> bool {
+    !info.is_dir() && info.nlink() > 1
+}
+
 /// A node with all that `stat` tells.
 pub fn describe(info: &Metadata) -> Node {
     let found = info.file_type();
@@ -134,6 +138,15 @@ pub fn rename_new(from: &Path, to: &Path) -> io::Result<()> {
         Ok(()) => Ok(()),
         Err(_) => super::look_then_rename(from, to),
     }
+}
+
+/// A rename that replaces a file.
+pub fn rename_over(from: &Path, to: &Path) -> io::Result<()> {
+    fs::rename(from, to)
+}
+
+pub(super) fn set_modified(path: &Path, time: filetime::FileTime) -> io::Result<()> {
+    filetime::set_symlink_file_times(path, filetime::FileTime::now(), time)
 }
 
 /// What this user can make of a node. Only root gives files away, and nobody else gets another's setuid or setgid bit.

@@ -58,8 +58,10 @@ impl Restore<'_> {
             }
             if item.path.symlink_metadata().is_ok_and(|info| info.is_dir()) {
                 fs::remove_dir(&item.path).map_err(io_error)?;
+                // The name is free for a moment, and another thread may have one that the disk takes for the same.
+                return disk::rename_new(&temporary, &item.path).map_err(io_error);
             }
-            fs::rename(&temporary, &item.path).map_err(io_error)
+            disk::rename_over(&temporary, &item.path).map_err(io_error)
         });
         if let Err(error) = placed {
             let _ = fs::remove_file(&temporary);
@@ -109,7 +111,7 @@ impl Restore<'_> {
         let node = &item.node;
         let is_alike = found.looks_like(node) && found.modified == node.modified;
         let may_stay = (found.kind, &found.target, found.device) == (node.kind, &node.target, node.device)
-            && (found.shared_on.is_none() || (is_alike && node.shared_on.is_some()))
+            && (!disk::has_other_names(&item.path, &info) || (is_alike && node.shared_on.is_some()))
             && (node.kind != Kind::File || self.has_bytes(item, &info).unwrap_or(false));
         if may_stay && !is_alike {
             self.set_attributes(&item.path, node, &item.stored, true)?;
@@ -132,10 +134,10 @@ impl Restore<'_> {
         let copy =
             |error| if item.node.kind == Kind::File { fs::copy(first, &temporary).map(|_| false) } else { Err(error) };
         let linked = fs::hard_link(first, &temporary).map(|()| true).or_else(copy).map_err(io_error);
-        if linked == Ok(false) {
+        self.repository.progress.advance(item.node.size());
+        if self.conclude(item, linked.clone().map(drop), linked == Ok(true))? && linked == Ok(false) {
             self.note(&item.stored, Error::Io("it is restored as a copy, since the disk refused a hard link".into()))?;
         }
-        self.repository.progress.advance(item.node.size());
-        self.conclude(item, linked.clone().map(drop), linked == Ok(true)).map(drop)
+        Ok(())
     }
 }
