@@ -16,9 +16,8 @@ jobs:
       fail-fast: false
       matrix:
         include:
-          # The oldest runners, so that the addons need no newer glibc than they must.
-          - { platform: linux-x64-gnu, runner: ubuntu-22.04 }
-          - { platform: linux-arm64-gnu, runner: ubuntu-22.04-arm }
+          - { platform: linux-x64-gnu, runner: ubuntu-24.04 }
+          - { platform: linux-arm64-gnu, runner: ubuntu-24.04-arm }
           - { platform: linux-x64-musl, runner: ubuntu-24.04, container: "rust:alpine" }
           - { platform: darwin-arm64, runner: macos-15 }
           - { platform: darwin-x64, runner: macos-15-intel }
@@ -36,6 +35,9 @@ jobs:
           node-version: 22
       - if: ${{ !matrix.container }}
         run: rustup update stable --no-self-update
+      # The tests then run on the addon that is released, which is linked against an old glibc.
+      - if: endsWith(matrix.platform, '-gnu')
+        run: node scripts/release-addon.js .
       - run: npm test
       - run: bash .ci/install-check tarballs
         if: runner.os != 'Windows'
@@ -63,7 +65,9 @@ jobs:
         with:
           pattern: addon-*
           merge-multiple: true
-      - run: npm run pack:release
+          path: target/addons
+      - run: npm run pack:release -- target/addons
+      - run: bash .ci/glibc-check npm/tallystick-linux-*-gnu-*.tgz
       - uses: actions/upload-artifact@v4
         with:
           name: packages
