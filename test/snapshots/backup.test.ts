@@ -23,7 +23,7 @@ function onSegment(store, act) {
 }
 
 describe('a second backup', () => {
-  test.skipIf(!fs.existsSync('/proc/self/io'))(
+  test.skipIf(ON_WINDOWS || !fs.existsSync('/proc/self/io'))(
     'reads a file again only while its times are too new to trust',
     async () => {
       const size = 4 << 20
@@ -142,26 +142,30 @@ describe('sources that misbehave', () => {
     expect([...gone, ...(await names())].sort()).toEqual(Object.keys(files).sort())
   })
 
-  test.each([1, Infinity])('a file that changes %d times is read again, and named if it never rests', async (times) => {
-    const { vault, stores } = await snapshotVault({ 'src/file': '' }, PAIR)
-    // Runs between holes are cut apart, so each reading fills several packs and has to wait for the stores.
-    const starts = [0, 1, 2, 3, 4, 5].map((run) => run << 19)
-    const random = seeded('changing')
-    const scribble = (length) => {
-      const file = fs.openSync('src/file', 'r+')
-      for (const start of starts) fs.writeSync(file, random.bytes(length), 0, length, start)
-      fs.futimesSync(file, 0, random.int(1e9))
-      fs.closeSync(file)
-    }
-    scribble(LARGE)
-    let changes = 0
-    onSegment(stores[0], () => changes++ < times && scribble(16))
-    const { skipped } = await vault.backup(['src'])
-    stores[0].comeBack()
-    expect(skipped.map(({ reason }) => reason)).toEqual(times === 1 ? [] : [expect.stringContaining('kept changing')])
-    if (times !== 1) await vault.backup(['src'])
-    expectBytes(await vault.get('src/file', { snapshot: 'latest' }), fs.readFileSync('src/file'))
-  })
+  // On Windows a backup sees no holes, which this needs to make a change in the middle of a reading.
+  test.skipIf(ON_WINDOWS).each([1, Infinity])(
+    'a file that changes %d times is read again, and named if it never rests',
+    async (times) => {
+      const { vault, stores } = await snapshotVault({ 'src/file': '' }, PAIR)
+      // Runs between holes are cut apart, so each reading fills several packs and has to wait for the stores.
+      const starts = [0, 1, 2, 3, 4, 5].map((run) => run << 19)
+      const random = seeded('changing')
+      const scribble = (length) => {
+        const file = fs.openSync('src/file', 'r+')
+        for (const start of starts) fs.writeSync(file, random.bytes(length), 0, length, start)
+        fs.futimesSync(file, 0, random.int(1e9))
+        fs.closeSync(file)
+      }
+      scribble(LARGE)
+      let changes = 0
+      onSegment(stores[0], () => changes++ < times && scribble(16))
+      const { skipped } = await vault.backup(['src'])
+      stores[0].comeBack()
+      expect(skipped.map(({ reason }) => reason)).toEqual(times === 1 ? [] : [expect.stringContaining('kept changing')])
+      if (times !== 1) await vault.backup(['src'])
+      expectBytes(await vault.get('src/file', { snapshot: 'latest' }), fs.readFileSync('src/file'))
+    },
+  )
 
   test('a missing path, a failed command or a wrong option makes no snapshot', async () => {
     const { vault } = await snapshotVault({ 'src/file': '', 'other/src/file': '' })
