@@ -12,6 +12,12 @@ export const SNAPSHOTS: string = hiddenName('snapshot/')
 /** The `file` of the lease that a backup or a restore holds. */
 export const SNAPSHOT_WORK = 'snapshots'
 
+/**
+ * The one version of a pack of chunks, which no other file reaches. Nothing on the stores says that such a pack was
+ * erased, so a manifest that is left behind and has rotted must be known by its name from that of a lost file.
+ */
+export const CHUNK_PACK_VERSION: number = 2 ** 40
+
 export function isChunkPack({ name }: { readonly name: string | undefined }): boolean {
   return name?.startsWith(CHUNK_PACKS) === true
 }

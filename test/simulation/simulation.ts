@@ -86,10 +86,8 @@ export class Simulation {
       stores: this.random.shuffle(stores),
     })
     // Unless every store is heard, an erased pack whose manifest a bad store has kept and spoilt may pass for a lost one.
-    // A pack of small files has version 0, and one of chunks is version 1 of a file.
     const doubts = honest.length < this.shape.data + this.shape.parity
-    const isPack = ({ name, version }) => name === null && (version === 0 || (version === 1 && this.snapshots))
-    const unreadable = report.unreadable.filter((each) => !(doubts && isPack(each)))
+    const unreadable = report.unreadable.filter(({ name, version }) => !(doubts && name === null && version === 0))
     expect({ conflicts: report.conflicts, unreadable }).toEqual({ conflicts: [], unreadable: [] })
     expect(report.incompleteSnapshots).toEqual([])
     this.expectHonestUnnamed(report)

@@ -295,6 +295,20 @@ describe('lost bytes', () => {
     expect((await recovered.status()).ok).toBe(true)
   })
 
+  test("of an erased pack's manifest, on a store that kept it, are no lost file", async () => {
+    const { vault, backup, stores, keyFile } = await snapshotVault({ 'src/file': BYTES })
+    await backup()
+    const manifests = [...(await stores[0].contents('manifests/')).keys()].filter((name) => !name.includes('packs/'))
+    await vault.forget({ snapshots: ['latest'] })
+    await vault.gc()
+    expect(manifests).toHaveLength(2)
+    for (const name of manifests) await stores[0].write(name, Buffer.from('rot'))
+    expect(await Vault.recover(join(scratch(), 'again'), { keyFile, stores })).toMatchObject({
+      ok: true,
+      unreadable: [],
+    })
+  })
+
   test('never cost the file that is in their place', async () => {
     const { vault, write } = await harmed()
     write({ 'out/src/lost': 'mine' })

@@ -56,7 +56,7 @@ export async function announceCost(
     chunkBytes += chunks ? size : 0
     if (chunks) continue
     const cost = costOf(geometry, size, full || version === PACK_VERSION)
-    const times = rounds * Math.max(1, Math.min(version, geometry.keep))
+    const times = rounds * (chunks ? 1 : Math.max(1, Math.min(version, geometry.keep)))
     bytes += times * cost.bytes
     requests += times * cost.requests
   }

@@ -1,6 +1,6 @@
 import type { PageRecord, RevisionRecord } from '../../catalog/records.js'
 import { isPack } from '../../catalog/records.js'
-import { isChunkPack } from '../../catalog/shelved.js'
+import { CHUNK_PACK_VERSION, isChunkPack } from '../../catalog/shelved.js'
 import { forEachAhead } from '../../common/async.js'
 import { codeOf, throwIfAborted } from '../../common/errors.js'
 import { throwIfLocal } from '../../common/local-trouble.js'
@@ -207,8 +207,10 @@ export async function load(recovery: Recovery, sighting: Sighting): Promise<Load
   const { record, holders } = sighting
   const records = await readRecords(recovery, sighting)
   // No later manifest tells that a pack is out of date, so one unreadable leftover would otherwise stop every gc.
-  if (typeof records === 'boolean')
-    return { sighting, forGood: records || (isPack(sighting) && lacksQuorum(recovery, sighting)) }
+  if (typeof records === 'boolean') {
+    const isLeftover = (isPack(sighting) || sighting.version === CHUNK_PACK_VERSION) && lacksQuorum(recovery, sighting)
+    return { sighting, forGood: records || isLeftover }
+  }
   const { revision, pages, extents, missingPages, pack } = records
   if (missingPages.length > 0) return { sighting, forGood: missingPages.includes(true) }
 

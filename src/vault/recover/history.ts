@@ -2,7 +2,7 @@ import type { NameState, PackEntry, RemovalRecord } from '../../catalog/entries.
 import type { Reindexing, Restoration } from '../../catalog/history.js'
 import { isHidden } from '../../catalog/names.js'
 import type { FileState, RevisionRecord } from '../../catalog/records.js'
-import { isChunkPack } from '../../catalog/shelved.js'
+import { CHUNK_PACK_VERSION, isChunkPack } from '../../catalog/shelved.js'
 import type { ManifestId } from '../../stores/vault-objects.js'
 import { manifestQuorum } from '../format/geometry.js'
 import { MAX_NAME_BYTES, sealManifest } from '../format/manifest.js'
@@ -295,6 +295,7 @@ export async function recoverFile(
     reindexings,
     conflicts,
     files: conflicts.length + Number(name !== undefined && !isHidden(name)),
-    unreadable: version > 0 && !isHidden(shown ?? '') ? { name: shown, version } : undefined,
+    unreadable:
+      version > 0 && version !== CHUNK_PACK_VERSION && !isHidden(shown ?? '') ? { name: shown, version } : undefined,
   }
 }

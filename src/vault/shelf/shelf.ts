@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto'
 import { resolve } from 'node:path'
 import { stalled } from '../../catalog/commits.js'
 import type { FileState } from '../../catalog/records.js'
-import { CHUNK_PACKS, type Pruning, SNAPSHOT_WORK, SNAPSHOTS } from '../../catalog/shelved.js'
+import { CHUNK_PACK_VERSION, CHUNK_PACKS, type Pruning, SNAPSHOT_WORK, SNAPSHOTS } from '../../catalog/shelved.js'
 import { collect } from '../../common/async.js'
 import { at } from '../../common/check.js'
 import type { Format } from '../../common/codec.js'
@@ -172,7 +172,8 @@ export class Shelf {
       const next = change.nextVersion()
       // The newest copy of a chunk is preferred, so this pack must count as newer than the others, whatever the clock says.
       const stamp = [...this.#states.values()].reduce((most, state) => Math.max(most, state.stamp + 1), next.stamp)
-      const revision = { ...next, stamp, name, oldest: 1, public: false, nextSlot: run.rows, layout }
+      const version = CHUNK_PACK_VERSION
+      const revision = { ...next, version, stamp, name, oldest: version, public: false, nextSlot: run.rows, layout }
       if (await change.commit({ revisions: [revision] })) return { id, faults: faultsOf(change.columns) }
       const problem = `Too few stores took a pack's manifest: ${describeFaults(faultsOf(change.columns))}.`
       throw new TallystickError('TOO_FEW_STORES', `${problem} Bring stores back and try again.`)
