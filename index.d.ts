@@ -23,6 +23,10 @@ export declare class ChunkStore {
   progress(): Array<number>
   backup(plan: BackupPlan): Promise<BackupSummary>
   restore(plan: RestorePlan): Promise<RestoreSummary>
+  /** Copies a snapshot of `source`, and gives its new top. */
+  copy(source: ChunkStore, top: string): Promise<string>
+  /** Spares later calls of `copy` the chunks of a snapshot that was copied before. */
+  recall(source: ChunkStore, original: string, copy: string): Promise<void>
   /** A path that ends in a slash is a folder's. */
   find(top: string, path: string): Promise<SnapshotItem>
   list(top: string, prefix: string): Promise<void>

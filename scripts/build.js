@@ -52,7 +52,8 @@ function changedAt(paths) {
 const listingOnly = {
   name: 'listing-only',
   setup(build) {
-    const filter = /^\.\.\/snapshots\/|^\.\/(audit\/|files\/|packs\/|gc\/|recover\/|repair\/|folder\/create|watch)/
+    const filter =
+      /^\.\.\/snapshots\/|^\.\/(audit\/|files\/|packs\/|gc\/|recover\/|repair\/|deposit\/|folder\/(create|lock)|watch)/
     build.onResolve({ filter }, ({ importer }) =>
       importer.endsWith(join('vault', 'vault.ts')) ? { path: 'operations', namespace: 'omitted' } : undefined,
     )

@@ -13,6 +13,7 @@ const ADDITIONS = {
   ],
   census: ['name BYTES NOT NULL, file TEXT NOT NULL, bytes BIGINT NOT NULL, PRIMARY KEY (name, file)', 'file'],
   cached: ['name TEXT PRIMARY KEY, owner TEXT NOT NULL, sealed BYTES NOT NULL', 'owner'],
+  copied: ['file TEXT PRIMARY KEY, origin TEXT NOT NULL'],
   bookmarks: ['name TEXT PRIMARY KEY, value TEXT NOT NULL'],
 } as const
 

@@ -1,7 +1,7 @@
 import { addTable, hasAddition } from './additions.js'
-import type { Driver } from './driver.js'
+import type { Driver, Mode } from './driver.js'
 
-/** Where recurring work has got to. Losing a bookmark only repeats some work. */
+/** Small values by name, such as where recurring work has got to. */
 export class Bookmarks {
   readonly #driver: Driver
 
@@ -16,8 +16,8 @@ export class Bookmarks {
     })
   }
 
-  write(name: string, value: string): Promise<void> {
-    return this.#driver.transaction('write', async (sql) => {
+  write(name: string, value: string, mode: Mode = 'write'): Promise<void> {
+    return this.#driver.transaction(mode, async (sql) => {
       await addTable(this.#driver, sql, 'bookmarks')
       const insert = 'INSERT INTO bookmarks (name, value) VALUES (?, ?)'
       await sql(`${insert} ON CONFLICT (name) DO UPDATE SET value = excluded.value`, name, value)

@@ -1,6 +1,7 @@
 import { TallystickError } from '../common/errors.js'
 import { Bookmarks } from './bookmarks.js'
 import { Census } from './census.js'
+import { Copied } from './copied.js'
 import { Database } from './database.js'
 import { catalogDamaged } from './driver.js'
 import type { EntryRecord, Named, NameState } from './entries.js'
@@ -54,6 +55,7 @@ export class Catalog {
   readonly unexplained: Unexplained
   readonly census: Census
   readonly bookmarks: Bookmarks
+  readonly copied: Copied
   readonly packs: Packs
   readonly shelved: Shelved
   readonly driver: Database
@@ -67,6 +69,7 @@ export class Catalog {
     this.unexplained = new Unexplained(driver)
     this.census = new Census(driver)
     this.bookmarks = new Bookmarks(driver)
+    this.copied = new Copied(driver)
     this.packs = new Packs(driver)
     this.shelved = new Shelved(driver, this.leases)
   }

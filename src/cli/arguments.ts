@@ -1,4 +1,5 @@
 import { InvalidArgumentError } from 'commander'
+import { timeIn } from '../common/time.js'
 
 const SIZE_PREFIXES = 'kmgtp'
 const DURATION_UNITS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 }
@@ -29,6 +30,25 @@ export function parseDuration(text: string): number {
   const [, amount, unit = 's'] = /^(\d+(?:\.\d+)?) ?(ms|s|m|h|d)?$/.exec(text.trim()) ?? []
   const ms = Math.round(Number(amount) * (DURATION_UNITS[unit] ?? 1))
   return Number.isSafeInteger(ms) ? ms : refuse('It must be a time, such as 30s, 15m, 12h or 1d.')
+}
+
+/** For a time that would do harm if "30" were taken as seconds. */
+export function parseDurationWithUnit(text: string): number {
+  return /\d\s*$/.test(text) ? refuse('It needs a unit, as in 30d.') : parseDuration(text)
+}
+
+/** A date and time in ISO 8601, which is local unless it has a zone, or a time ago such as "2d". */
+export function parseMoment(text: string): Date {
+  const ago = /^(\d+(?:\.\d+)? ?(?:ms|s|m|h|d))(?: ago)?$/.exec(text.trim())?.[1]
+  const moment = ago === undefined ? timeIn(text) : Date.now() - parseDuration(ago)
+  return moment === undefined
+    ? refuse('It must be like 2026-12-20T03:00 or 2026-12-20T02:00:00Z, or a time ago such as 2d.')
+    : new Date(moment)
+}
+
+export function formatDuration(ms: number): string {
+  const [unit, size] = Object.entries(DURATION_UNITS).findLast(([, each]) => ms % each === 0) ?? ['ms', 1]
+  return `${ms / size}${unit}`
 }
 
 export function formatSize(bytes: number): string {

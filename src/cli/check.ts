@@ -2,7 +2,7 @@ import { type Command, Option } from 'commander'
 import { plural, quote } from '../common/text.js'
 import type { AuditOptions, GcOptions, ReadEstimate, StoreHealth, VaultStatus } from '../index.js'
 import { countUnreachable } from '../stores/faults.js'
-import { formatSize, parseCount } from './arguments.js'
+import { formatDuration, formatSize, parseCount } from './arguments.js'
 import { auditLines, exitCodeOf, repairLines, warnOfCost } from './outcomes.js'
 import { firstFew, nextSteps, storeGrid, unexplainedLines } from './report.js'
 import { action, EXIT, type Session } from './session.js'
@@ -32,9 +32,17 @@ function repairCommand(session: Session, names: string[]): Promise<number> {
   })
 }
 
-function recordOf({ audits, failedAudits, lastFailureAt }: StoreHealth): string[] {
+function recordOf({ audits, failedAudits, lastFailureAt, remembers, retainMs }: StoreHealth): string[] {
   const failures = lastFailureAt === null ? '' : `, ${failedAudits} failed, last on ${lastFailureAt.slice(0, 10)}`
-  return [plural(audits, 'audit') + failures]
+  const memory = retainMs === null ? 'keeps versions' : `remembers ${formatDuration(retainMs)}`
+  return [plural(audits, 'audit') + failures, remembers ? memory : '']
+}
+
+function memoryLine({ stores, parity, enoughRemember, asOf }: VaultStatus): string {
+  if (asOf !== null) return `It shows the stores as of ${asOf}, and is read-only.`
+  const [count, needed] = [stores.filter(({ remembers }) => remembers).length, stores.length - parity]
+  const who = count === 0 ? 'No store remembers' : `${count} of the stores ${count === 1 ? 'remembers' : 'remember'}`
+  return `${who} what is deleted, ${enoughRemember ? 'which is enough to' : `and it takes ${needed} to`} recover as of an earlier time.`
 }
 
 function statusLines(session: Session, folder: string, report: VaultStatus): string[] {
@@ -45,6 +53,8 @@ function statusLines(session: Session, folder: string, report: VaultStatus): str
   ]
   if (report.snapshots > 0)
     lines.push(`${plural(report.snapshots, 'snapshot')}, taking ${formatSize(report.snapshotBytes)} before parity.`)
+  lines.push(memoryLine(report))
+  if (report.keyDeposited) lines.push('The key is deposited on the stores.')
   if (report.format === 1) lines.push(`It has format 1. To store small files cheaply: ${session.command('upgrade')}`)
   if (oldestAuditAt !== null) lines.push(`The oldest audit is from ${oldestAuditAt.slice(0, 19)}Z.`)
   if (filesNeverAudited > 0)

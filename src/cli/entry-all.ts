@@ -3,7 +3,10 @@ import { type Group, main } from './main.js'
 
 /** The groups of commands, in the order of the help. Only the group that is asked for is loaded. */
 const GROUPS: readonly [names: string, load: () => Promise<Group>][] = [
-  ['init recover replace upgrade', () => import('./setup.js')],
+  ['init replace upgrade', () => import('./setup.js')],
+  ['recover', () => import('./recover.js')],
+  ['key', () => import('./key.js')],
+  ['copy', () => import('./copy.js')],
   ['put', () => import('./put.js')],
   ['get', () => import('./get.js')],
   ['ls versions', () => import('./list.js')],

@@ -25,6 +25,10 @@ export async function main(args: readonly string[], groups: readonly Group[]): P
       'how long one call to a store may take (default: as long as it makes progress)',
       parseDuration,
     )
+    .option(
+      '--passphrase-file <file>',
+      'the passphrase of a locked key or a deposit (default: $TALLYSTICK_PASSPHRASE, or ask)',
+    )
     .configureHelp({ showGlobalOptions: true })
     .configureOutput({ outputError: (text, write) => write(text.split('\n').map(printable).join('\n')) })
     .showHelpAfterError('Add --help to see the usage.')

@@ -1,10 +1,11 @@
 // What the owner of a robust file keeps: a key, and for each store the last version seen.
+
 import { createHash, randomBytes } from 'node:crypto'
 import { link, rm } from 'node:fs/promises'
 import { dirname, join, resolve } from 'node:path'
 import { codeOf, messageOf, TallystickError } from '../common/errors.js'
 import { makeFolder, moveIntoPlace, syncFolder } from '../common/files.js'
-import { newKey, readKeyFile, writeKeyFile } from '../common/key-file.js'
+import { KeyFile, newKey, writeKeyFile } from '../common/key-file.js'
 import { quote } from '../common/text.js'
 import { RobustFile } from '../robust/file.js'
 import { decodeState } from '../robust/owner-state.js'
@@ -54,6 +55,12 @@ export class Owner {
     }
   }
 
+  #readKey(): Promise<Uint8Array> {
+    return this.#session.passphrases.unlocking(this.#keyPath, (passphrase) =>
+      new KeyFile(this.#keyPath).open(passphrase),
+    )
+  }
+
   options(): RobustOpenOptions {
     const { signal, timeoutMs } = this.#session
     return { signal, timeoutMs, state: this.#state.load(), onState: (state) => this.#remember(state) }
@@ -70,7 +77,7 @@ export class Owner {
 
   /** Opens the file for `work`. Its state is saved whenever it changes, so a command that is killed forgets nothing. */
   async withFile<T>(work: (file: RobustFile) => Promise<T>): Promise<T> {
-    const [key, options] = [readKeyFile(this.#keyPath), this.options()]
+    const [key, options] = [await this.#readKey(), this.options()]
     try {
       const file = await RobustFile.open(this.store, key, options)
       if (!options.state) this.#session.warn('There is no saved state for this store, so a rollback would go unseen.')
@@ -107,7 +114,7 @@ export class Owner {
       if (codeOf(probe) === 'NOT_FOUND') await this.#createKey(key)
       else if (codeOf(probe) !== 'WRONG_KEY') throw probe
     }
-    return readKeyFile(this.#keyPath)
+    return this.#readKey()
   }
 
   /** Never replaces a key: another put may have just stored a file under it. */

@@ -12,7 +12,7 @@ import { checkToken, TOKEN_VARIABLE } from '../stores/credentials.js'
 import { openStore } from '../stores/open.js'
 import type { Store } from '../stores/store.js'
 import { isUrl } from '../stores/store.js'
-import { parseCount, parseDuration, parseSize } from './arguments.js'
+import { parseCount, parseDuration, parseDurationWithUnit, parseSize } from './arguments.js'
 import { exitNow } from './exit.js'
 import { action, EXIT, type Session, usageError } from './session.js'
 
@@ -41,6 +41,7 @@ interface Flags {
   readonly tlsKey?: string
   readonly behindProxy?: boolean
   readonly quota?: number
+  readonly retain?: number
   readonly maxRequests?: number
   readonly idleTimeout?: number
 }
@@ -98,7 +99,12 @@ async function storeAt(location: string): Promise<Store> {
 }
 
 function limitsOf(session: Session, flags: Flags): Partial<ServerOptions> {
-  return { quotaBytes: flags.quota, maxRequests: flags.maxRequests, timeoutMs: session.timeoutMs }
+  return {
+    quotaBytes: flags.quota,
+    retainMs: flags.retain,
+    maxRequests: flags.maxRequests,
+    timeoutMs: session.timeoutMs,
+  }
 }
 
 async function serveOneClient(session: Session, location: string | undefined, flags: Flags): Promise<number> {
@@ -155,6 +161,7 @@ export function register(program: Command): void {
     .option('--tls-key <file>', 'its private key, as PEM')
     .option('--behind-proxy', 'allow plain HTTP beyond loopback, because a proxy in front encrypts')
     .option('--quota <size>', 'the most that the objects may add up to', parseSize)
+    .option('--retain <time>', 'keep whatever is deleted or replaced for this long, such as 30d', parseDurationWithUnit)
     .option('--max-requests <count>', "the owner's requests in progress (default: 512)", parseCount)
     .option('--idle-timeout <time>', 'how long a connection may be silent (default: 60s)', parseDuration)
     .action(action(serveCommand))

@@ -14,6 +14,7 @@ import { formatSize } from './arguments.js'
 import { exitIfLingering, exitNow } from './exit.js'
 import { restrainHeap } from './heap.js'
 import { jsonPieces } from './long-json.js'
+import { Passphrases } from './passphrases.js'
 
 export const EXIT = { fine: 0, failure: 1, usage: 2, damage: 3, lost: 4, skipped: 5, interrupted: 130 } as const
 
@@ -24,6 +25,7 @@ interface GlobalOptions {
   readonly vault?: string
   readonly json?: boolean
   readonly timeout?: number
+  readonly passphraseFile?: string
 }
 
 function defaultVault(): string {
@@ -48,6 +50,7 @@ export class Session {
   readonly json: boolean
   readonly folder: string
   readonly timeoutMs: number | undefined
+  readonly passphrases: Passphrases
   /** Aborts on SIGINT, on SIGTERM, and when standard output is closed. The reason is 'SIGINT', 'SIGTERM' or 'EPIPE'. */
   readonly signal: AbortSignal
   readonly showsProgress: boolean = process.stderr.isTTY === true
@@ -62,6 +65,7 @@ export class Session {
     this.#vaultOption = options.vault
     this.folder = options.vault ?? (process.env.TALLYSTICK_VAULT || defaultVault())
     this.timeoutMs = options.timeout
+    this.passphrases = new Passphrases(options.passphraseFile)
     this.signal = signal
   }
 
@@ -80,8 +84,12 @@ export class Session {
     return { timeoutMs: this.timeoutMs, onSlowStore }
   }
 
+  open(folder: string): Promise<Vault> {
+    return this.passphrases.unlocking(folder, (passphrase) => Vault.open(folder, { ...this.opening, passphrase }))
+  }
+
   async withVault<T>(work: (vault: Vault) => Promise<T>, opened?: Vault): Promise<T> {
-    const vault = opened ?? (await Vault.open(this.folder, this.opening))
+    const vault = opened ?? (await this.open(this.folder))
     try {
       return await work(vault)
     } finally {

@@ -7,7 +7,7 @@ import { isUrl } from '../stores/store.js'
 import { Vault } from '../vault/vault.js'
 import { parseCount } from './arguments.js'
 import { exitCodeOf, repairLines } from './outcomes.js'
-import { firstFew, nextSteps, storeGrid, unexplainedLines } from './report.js'
+import { storeGrid } from './report.js'
 import { action, EXIT, type Session, usageError } from './session.js'
 
 interface InitFlags {
@@ -52,6 +52,7 @@ async function initCommand(session: Session, given: string[], flags: InitFlags):
       `Created the vault ${quote(vault.folder)}: ${stores.length - parity}+${parity}, so any ${plural(parity, 'store')} may be lost.`,
       ...storeGrid(stores),
       `Copy ${quote(keyFile)} somewhere safe. Without it nothing can be restored.`,
+      `Or put it on the stores, under a passphrase: ${session.command('key', 'deposit')}`,
     ])
     const holder = stores.find(({ location }) => keyFile.startsWith(join(location, sep)))
     if (holder) session.warn(`The key is inside the store ${holder.location}, so whoever has that store has the key.`)
@@ -60,47 +61,6 @@ async function initCommand(session: Session, given: string[], flags: InitFlags):
       session.note('note: These stores share one disk, and will not survive its loss. Name your own for that.')
     return EXIT.fine
   }, created)
-}
-
-async function recoverCommand(
-  session: Session,
-  stores: string[],
-  flags: { key: string; catalog?: string },
-): Promise<number> {
-  session.restoring = true
-  const { folder, timeoutMs } = session
-  const report = await Vault.recover(folder, {
-    ...session.call,
-    keyFile: flags.key,
-    stores,
-    catalog: flags.catalog,
-    timeoutMs,
-  })
-  session.print(report, () => [
-    `Recovered ${plural(report.files, 'file')}${report.snapshots > 0 ? ` and ${plural(report.snapshots, 'snapshot')}` : ''} into ${quote(folder)}.`,
-    ...storeGrid(report.stores),
-    ...firstFew(
-      report.conflicts.map((name) => `A change made through another copy of the catalog is kept as ${quote(name)}.`),
-    ),
-    ...firstFew(
-      report.unreadable.map(({ name, version }) => {
-        if (version === 0)
-          return 'No store gave an intact manifest for a pack of small files. Try again with more stores.'
-        const file = name === null ? 'a file' : `${quote(name)}, so an older one stands in`
-        return `No store gave an intact manifest for version ${version} of ${file}. Try again with more stores.`
-      }),
-    ),
-    ...firstFew(
-      report.incompleteSnapshots.map(
-        (id) =>
-          `Snapshot ${id.slice(0, 8)} needs chunks that these stores do not have. The rest of it can be restored.`,
-      ),
-    ),
-    ...unexplainedLines(session, report.unexplained),
-    ...nextSteps(session, report.stores),
-    `To check every block, and complete any write that a store missed: ${session.command('repair')}`,
-  ])
-  return report.unreadable.length + report.incompleteSnapshots.length > 0 ? EXIT.lost : EXIT.fine
 }
 
 function replaceCommand(session: Session, old: string, next: string): Promise<number> {
@@ -131,7 +91,6 @@ function upgradeCommand(session: Session): Promise<number> {
 }
 
 export function register(program: Command): void {
-  const CATALOG = 'keep the catalog in PostgreSQL, at this postgres:// URL'
   program
     .command('init')
     .description('create a vault and its key')
@@ -141,15 +100,8 @@ export function register(program: Command): void {
     )
     .option('--parity <k>', 'how many stores may be lost (default: two in seven)', parseCount)
     .option('--keep <n>', 'how many versions of each file to retain (default: 1)', parseCount)
-    .option('--catalog <url>', CATALOG)
+    .option('--catalog <url>', 'keep the catalog in PostgreSQL, at this postgres:// URL')
     .action(action(initCommand))
-  program
-    .command('recover')
-    .description('rebuild a lost, damaged or outdated vault folder')
-    .argument('<stores...>', 'enough of its stores, in any order')
-    .requiredOption('--key <file>', 'a copy of its key file')
-    .option('--catalog <url>', CATALOG)
-    .action(action(recoverCommand))
   program
     .command('replace')
     .description('move a column to another store, or rebuild a wiped one')

@@ -39,6 +39,31 @@ export class Limiter {
   }
 }
 
+/** Lets the tasks that have one key run one after another. */
+export class Turns<Key> {
+  readonly #last = new Map<Key, Promise<void>>()
+
+  /** Waits for the key's turn, and gives the function that ends it. */
+  async take(key: Key): Promise<() => void> {
+    const before = this.#last.get(key)
+    let end = ignore
+    const ended = new Promise<void>((resolve) => {
+      end = resolve
+    })
+    this.#last.set(key, ended)
+    await before
+    return () => {
+      if (this.#last.get(key) === ended) this.#last.delete(key)
+      end()
+    }
+  }
+
+  async run<T>(key: Key, task: () => Promise<T>): Promise<T> {
+    const end = await this.take(key)
+    return task().finally(end)
+  }
+}
+
 /** Maps items with up to `width` in flight, and yields in order. No task outlives the generator. */
 export async function* mapAhead<T, R>(
   items: Iterable<T> | AsyncIterable<T>,
@@ -66,6 +91,11 @@ export async function forEachAhead<T>(
   task: (item: T) => Promise<unknown>,
 ): Promise<void> {
   for await (const _ of mapAhead(items, width, task));
+}
+
+/** `Promise.all`, except that it waits for the others before it throws. */
+export async function settleAll(tasks: readonly Promise<unknown>[]): Promise<void> {
+  for (const result of await Promise.allSettled(tasks)) if (result.status === 'rejected') throw result.reason
 }
 
 export async function collect<T>(items: AsyncIterable<T>): Promise<T[]> {

@@ -12,6 +12,8 @@ export type ErrorCode =
   | 'ALREADY_EXISTS'
   | 'CONFLICT'
   | 'WRONG_KEY'
+  | 'KEY_LOCKED'
+  | 'READ_ONLY'
   | 'NO_VAULT'
   | 'NO_TOKENS'
   | 'NOT_PUBLIC'

@@ -9,6 +9,9 @@ import { checkToken } from '../stores/credentials.js'
 import { checkTimeout } from '../stores/deadline.js'
 import type { Store } from '../stores/store.js'
 
+/** A hundred years. */
+const MAX_RETAIN_MS = 36_525 * 86_400_000
+
 export interface ServerOptions {
   /** What to serve: a store's location, or a store, which the server does not close. */
   readonly store: string | Store
@@ -26,6 +29,8 @@ export interface ServerOptions {
   readonly behindProxy?: boolean
   /** The most that the objects may add up to. Default: no limit. */
   readonly quotaBytes?: number
+  /** Keeps whatever is deleted or replaced for this long, by the server's clock. It counts toward the quota. */
+  readonly retainMs?: number
   /** The owner's requests in progress, beyond which the answer is 503. Default 512. */
   readonly maxRequests?: number
   /** A connection that is silent for this long is closed. Default 60,000. */
@@ -53,7 +58,10 @@ export interface RequestEntry {
 }
 
 /** The options that do not depend on how clients reach the server. */
-export type StoreServerOptions = Pick<ServerOptions, 'store' | 'quotaBytes' | 'maxRequests' | 'timeoutMs' | 'onRequest'>
+export type StoreServerOptions = Pick<
+  ServerOptions,
+  'store' | 'quotaBytes' | 'retainMs' | 'maxRequests' | 'timeoutMs' | 'onRequest'
+>
 
 export type StoreSettings = StoreServerOptions & Required<Pick<ServerOptions, 'maxRequests' | 'onRequest'>>
 
@@ -89,12 +97,13 @@ async function addressOf(host: unknown, isProtected: boolean): Promise<string> {
 }
 
 export function checkStoreOptions(options: StoreServerOptions): StoreSettings {
-  const { store, quotaBytes, onRequest = ignore } = options
+  const { store, quotaBytes, retainMs, onRequest = ignore } = options
   if (typeof store !== 'string' && typeof store?.read !== 'function') throw invalid('store', 'a store', store)
   if (typeof onRequest !== 'function') throw invalid('onRequest', 'a function', onRequest)
   return {
     store,
     quotaBytes: quotaBytes === undefined ? undefined : checkInteger('quotaBytes', quotaBytes),
+    retainMs: retainMs === undefined ? undefined : checkInteger('retainMs', retainMs, 1, MAX_RETAIN_MS),
     maxRequests: checkInteger('maxRequests', options.maxRequests ?? 512, 1, 65536),
     timeoutMs: checkTimeout(options.timeoutMs),
     onRequest,

@@ -1,4 +1,4 @@
-import { ignore } from '../common/async.js'
+import { Turns } from '../common/async.js'
 import { codeOf, TallystickError } from '../common/errors.js'
 import type { Store } from '../stores/store.js'
 
@@ -6,17 +6,20 @@ import type { Store } from '../stores/store.js'
 export class Quota {
   readonly limitBytes: number
   readonly #store: Store
-  /** The latest change to each name. The next waits for it, since two at once would both subtract the old size. */
-  readonly #changing = new Map<string, Promise<void>>()
+  readonly #expire: (() => Promise<void>) | undefined
+  /** Two changes to one name at once would both subtract the old size. */
+  readonly #changes = new Turns<string>()
   #usedBytes = 0
 
-  private constructor(store: Store, limitBytes: number) {
+  private constructor(store: Store, limitBytes: number, expire: (() => Promise<void>) | undefined) {
     this.#store = store
     this.limitBytes = limitBytes
+    this.#expire = expire
   }
 
-  static async count(store: Store, limitBytes: number): Promise<Quota> {
-    const quota = new Quota(store, limitBytes)
+  /** `expire` is for a store that retains. No change frees anything there, and this frees what has had its time. */
+  static async count(store: Store, limitBytes: number, expire?: () => Promise<void>): Promise<Quota> {
+    const quota = new Quota(store, limitBytes, expire)
     for await (const { bytes } of store.list('')) quota.#usedBytes += bytes
     return quota
   }
@@ -25,24 +28,26 @@ export class Quota {
     return this.#usedBytes
   }
 
+  free(bytes: number): void {
+    this.#usedBytes = Math.max(0, this.#usedBytes - bytes)
+  }
+
   /**
-   * Runs `task`, after which the object `name` has `bytes` bytes. A change that does not enlarge the object is allowed
-   * even over the quota, so that a full store can be repaired.
+   * Runs `task`, after which the object `name` has `bytes` bytes. A change that adds nothing is allowed even over the
+   * quota, so that a full store can be repaired.
    */
-  async change(name: string, bytes: number, task: () => Promise<void>): Promise<void> {
-    const result = (this.#changing.get(name) ?? Promise.resolve()).then(() => this.#apply(name, bytes, task))
-    const settled = result.catch(ignore)
-    this.#changing.set(name, settled)
-    await settled
-    if (this.#changing.get(name) === settled) this.#changing.delete(name)
-    return result
+  change(name: string, bytes: number, task: () => Promise<void>): Promise<void> {
+    return this.#changes.run(name, () => this.#apply(name, bytes, task))
   }
 
   async #apply(name: string, bytes: number, task: () => Promise<void>): Promise<void> {
-    const before = await this.#sizeOf(name)
+    const before = this.#expire ? 0 : await this.#sizeOf(name)
     const reserved = Math.max(0, bytes - before)
-    if (reserved > 0 && this.#usedBytes + reserved > this.limitBytes) {
-      throw new TallystickError('STORE_FULL', `The quota of ${this.limitBytes} bytes is used up.`)
+    const fits = (): boolean => reserved === 0 || this.#usedBytes + reserved <= this.limitBytes
+    if (!fits()) await this.#expire?.()
+    if (!fits()) {
+      const kept = this.#expire ? ' What is deleted counts until it expires.' : ''
+      throw new TallystickError('STORE_FULL', `The quota of ${this.limitBytes} bytes is used up.${kept}`)
     }
     this.#usedBytes += reserved
     let after = bytes
@@ -51,9 +56,10 @@ export class Quota {
     } catch (error) {
       // A change can fail after it has taken effect.
       after = await this.#sizeOf(name).catch(() => before)
+      if (this.#expire && after !== bytes) after = 0
       throw error
     } finally {
-      this.#usedBytes = Math.max(0, this.#usedBytes + after - before - reserved)
+      this.free(before + reserved - after)
     }
   }
 

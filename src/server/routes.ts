@@ -1,5 +1,6 @@
 import { throwIfAborted } from '../common/errors.js'
 import { encodeListing } from '../stores/listing.js'
+import { readOnly } from '../stores/read-only.js'
 import { fault } from '../stores/reply.js'
 import { answerChallenges } from '../stores/respond.js'
 import { checkObjectName, checkPrefix, MAX_OBJECT_BYTES, type Store, type StoreOptions } from '../stores/store.js'
@@ -12,6 +13,8 @@ import { type Exchange, Refusal } from './exchange.js'
 import type { Quota } from './quota.js'
 
 const BINARY = 'application/octet-stream'
+/** A whole segment, since each piece of the past takes a search. */
+const PAST_PIECE_BYTES = 5 << 20
 
 /** What the routes of one server share. */
 export interface Backend {
@@ -107,6 +110,24 @@ async function listObjects(exchange: Exchange, { store }: Backend, argument: unk
   exchange.response.end()
 }
 
+async function tellRetention(exchange: Exchange, { store }: Backend): Promise<void> {
+  const retention = await store.retention?.({ signal: exchange.signal })
+  const { retainMs = null, isSuspended = false } = retention ?? {}
+  exchange.send(200, 'application/json', JSON.stringify({ remembers: !!retention, retainMs, suspended: isSuspended }))
+}
+
+/** The same handler, on the store as it was at the time in the query's `at`. */
+function inThePast(handle: Route['handle']): Route['handle'] {
+  return async (exchange, backend, argument) => {
+    const time = /[?&]at=(\d{1,15})(?:&|$)/.exec(exchange.request.url ?? '')?.[1]
+    if (time === undefined)
+      throw new Refusal(400, 'INVALID_ARGUMENT', 'The query needs "at", in milliseconds since 1970.')
+    const past = backend.store.asOf?.(Number(time))
+    if (!past) throw new Refusal(400, 'INVALID_ARGUMENT', 'This server keeps no history.')
+    await handle(exchange, { ...backend, store: readOnly(backend.store, past), pieceBytes: PAST_PIECE_BYTES }, argument)
+  }
+}
+
 /** The handler of a route that turns a small body into a small reply by reading the store. */
 function computing(
   maxBodyBytes: number,
@@ -138,6 +159,9 @@ export const ROUTES: readonly Route[] = [
   { name: 'read', method: 'GET', path: '/v1/objects/*', scope: 'owner', handle: readObject },
   { name: 'delete', method: 'DELETE', path: '/v1/objects/*', scope: 'owner', handle: deleteObject },
   { name: 'list', method: 'GET', path: '/v1/objects', scope: 'owner', handle: listObjects },
+  { name: 'retention', method: 'GET', path: '/v1/retention', scope: 'owner', handle: tellRetention },
+  { name: 'past-read', method: 'GET', path: '/v1/past/objects/*', scope: 'owner', handle: inThePast(readObject) },
+  { name: 'past-list', method: 'GET', path: '/v1/past/objects', scope: 'owner', handle: inThePast(listObjects) },
   // Only for the owner: an answer is a sum of blocks that the caller chose, so choosing just one would reveal it.
   { name: 'challenge', method: 'POST', path: '/v1/challenges', scope: 'owner', handle: answering(false) },
   { name: 'live-challenge', method: 'POST', path: '/v1/live-challenges', scope: 'owner', handle: answering(true) },

@@ -114,7 +114,7 @@ export async function backup(shelf: Shelf, paths: readonly string[], options: Ba
   await shelf.requireFormat()
 
   const id = randomBytes(ID_BYTES).toString('hex')
-  await shelf.hold(dryRun ? undefined : id)
+  await (dryRun ? shelf.hold() : shelf.hold(id))
   const timeMs = Math.max(0, Date.now())
   const sources = [...new Set(all.map(({ path, given }) => path ?? given))]
   const head = {

@@ -1,11 +1,17 @@
 // What `Vault` calls. Each call gets a shelf of its own.
+
+import { TallystickError } from '../common/errors.js'
 import { lostChunks, SNAPSHOTS_NAME } from '../vault/audit/chunk-packs.js'
 import type { AuditReport } from '../vault/audit/report.js'
+import { copyFiles } from '../vault/copy/files.js'
+import type { CopyOptions, CopyReport } from '../vault/copy/tally.js'
+import { CopyTally } from '../vault/copy/tally.js'
 import type { Context } from '../vault/folder/open.js'
 import type { RecoverReport } from '../vault/recover/rebuild.js'
 import type { RepairReport } from '../vault/repair/repair.js'
 import type { FetchOptions } from '../vault/rows/fetch.js'
 import { Shelf, withShelf } from '../vault/shelf/shelf.js'
+import { copySnapshots } from './copy.js'
 import { harmedPaths } from './losses.js'
 import { retireLeftovers } from './prune.js'
 
@@ -32,6 +38,27 @@ export async function* fromShelf<T>(
   } finally {
     await shelf.close()
   }
+}
+
+/** Copies all that the target lacks of the source's files and snapshots. */
+export async function copyVault(source: Context, target: Context, options: CopyOptions): Promise<CopyReport> {
+  if (source.keys.vaultId === target.keys.vaultId) {
+    throw new TallystickError(
+      'INVALID_ARGUMENT',
+      'Both are the same vault. Make another with "tallystick --vault NEW init STORE...".',
+    )
+  }
+  const tally = new CopyTally(options)
+  const { signal, onFault } = tally
+  await withShelf(target, { signal }, async (to) => {
+    if ((await target.catalog.driver.refresh()) === 1) {
+      throw new TallystickError('UNSUPPORTED_VERSION', 'The other vault has format 1. Upgrade it first.')
+    }
+    await copyFiles(source, target, tally)
+    if ((await source.catalog.driver.refresh()) === 2)
+      await withShelf(source, { signal, onFault }, (from) => copySnapshots(from, to, tally))
+  })
+  return tally.report()
 }
 
 /** Adds to a report the paths that lost bytes of the snapshots' packs have harmed. */

@@ -121,6 +121,11 @@ export class Repository {
     }
   }
 
+  /** The bytes of files that its work has got through. */
+  get progress(): number {
+    return this.#store.progress()[0] ?? 0
+  }
+
   /** Runs one call into the addon, and waits for the packs that it has handed over. */
   async run<T>(handlers: Handlers, call: (store: ChunkStore) => Promise<T>): Promise<T> {
     const { signal } = this.#shelf

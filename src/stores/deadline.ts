@@ -4,6 +4,7 @@ import { checkInteger } from '../common/check.js'
 import { messageOf, TallystickError, throwIfAborted } from '../common/errors.js'
 import { LocalTrouble, localTroubleIn } from '../common/local-trouble.js'
 import { fixedPatience, ProgressPatience, type Transfer } from './patience.js'
+import { readOnly } from './read-only.js'
 import { MARKER, type Store, type StoreOptions } from './store.js'
 
 const RUN_ITEMS = 256
@@ -139,6 +140,8 @@ export function withDeadline(store: Store, timeoutMs?: number): TimedStore {
   const respondLive = store.respondLive?.bind(store)
   const sweep = store.sweep?.bind(store)
   const gather = store.gather?.bind(store)
+  const retention = store.retention?.bind(store)
+  const asOf = store.asOf?.bind(store)
   return {
     location: store.location,
     write: (name, data, options) =>
@@ -152,6 +155,8 @@ export function withDeadline(store: Store, timeoutMs?: number): TimedStore {
     respondLive:
       respondLive && ((challenges, options) => call(SMALL, options, (inner) => respondLive(challenges, inner))),
     gather: gather && ((reads, bytes, options) => call(SMALL, options, (inner) => gather(reads, bytes, inner))),
+    retention: retention && ((options) => call(SMALL, options, retention)),
+    asOf: asOf && ((timeMs) => withDeadline(readOnly(store, asOf(timeMs)), timeoutMs)),
     isOccupied: () => (delays.size > 0 && !hasLetDown) || patience.isTransferring(),
   }
 }

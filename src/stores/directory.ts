@@ -1,4 +1,4 @@
-import { mkdir, open, opendir, rm, stat, unlink } from 'node:fs/promises'
+import { link, mkdir, open, opendir, readFile, rm, stat, unlink } from 'node:fs/promises'
 import { dirname, join, resolve, sep } from 'node:path'
 import { ignore, Limiter, mapAhead } from '../common/async.js'
 import { checkBytes, checkInteger } from '../common/check.js'
@@ -40,6 +40,15 @@ const ERROR_CODES: Record<string, ErrorCode> = {
 
 function absentIsFine(error: unknown): undefined {
   if (codeOf(error) !== 'ENOENT' && codeOf(error) !== 'ENOTDIR') throw error
+}
+
+/** An object's file is never changed in place, so a second name for it is as good as a copy. Some disks have no links. */
+function linkOrCopy(source: string, path: string): Promise<void> {
+  return link(source, path).catch(async (error) => {
+    if (!['EPERM', 'ENOTSUP', 'EOPNOTSUPP', 'ENOSYS', 'EMLINK', 'EISDIR'].includes(codeOf(error) ?? '')) throw error
+    const bytes = await readFile(source)
+    await withTemporary(dirname(path), (temporary) => writeThenRename(temporary, path, bytes))
+  })
 }
 
 /** A store in a local folder: one file for each object. */
@@ -114,6 +123,21 @@ export class DirectoryStore implements Store {
   async delete(name: string, options?: StoreOptions): Promise<void> {
     const path = this.#pathOf(name)
     await this.#call(options, () => unlink(path).catch(absentIsFine))
+  }
+
+  /**
+   * @internal Gives an object of another store on this disk a name here, durably and without copying its bytes. With
+   * `move` it loses its name there. False if there is no such object.
+   */
+  async adopt(name: string, from: DirectoryStore, theirs: string, move: boolean): Promise<boolean> {
+    const [path, source] = [this.#pathOf(name), from.#pathOf(theirs)]
+    const adopted = await this.#call(undefined, async () => {
+      if (!(await stat(source).catch(absentIsFine))?.isFile()) return false
+      await this.#inFolderOf(name, () => (move ? moveIntoPlace(source, path) : linkOrCopy(source, path)))
+      return true
+    })
+    if (adopted) await this.#sync(dirname(path))
+    return adopted
   }
 
   /** @internal */

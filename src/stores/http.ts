@@ -8,6 +8,7 @@ import { readOptionFile, type ServerLocation } from './location.js'
 import { fault, type Reply, rangeHeader, readRange } from './reply.js'
 import { Busy, Transient, transientFor, withRetries } from './retry.js'
 import { Rotation } from './rotation.js'
+import type { Retention } from './store.js'
 import {
   checkObjectName,
   checkObjectSize,
@@ -70,6 +71,19 @@ function strangerError({ status, headers }: Reply, proxy: string | undefined): T
   return transientFor(status, headers, message) ?? new TallystickError('STORE_UNREACHABLE', message)
 }
 
+function retentionIn(body: Buffer): Retention | undefined {
+  try {
+    const { remembers, retainMs, suspended } = JSON.parse(body.toString())
+    if (remembers !== true) return undefined
+    return {
+      retainMs: retainMs === null ? undefined : checkInteger('retainMs', retainMs),
+      isSuspended: suspended === true,
+    }
+  } catch {
+    throw fault('it does not say how long it remembers')
+  }
+}
+
 /** A store behind `tallystick serve`. */
 export class HttpStore implements Store {
   readonly location: string
@@ -97,21 +111,27 @@ export class HttpStore implements Store {
   }
 
   async read(name: string, offset: number, into: Uint8Array, options?: StoreOptions): Promise<number | undefined> {
-    const headers = { range: rangeHeader(checkInteger('offset', offset), into) }
-    const call = { method: 'GET', path: pathOf(name), headers }
-    return this.#call({ ...call, accept: [200, 206, 404, 416] }, options, async (reply) => {
-      if (reply.status < 400) return readRange(reply, offset, into)
-      await reply.bytes(MAX_ERROR_BYTES)
-      if (reply.status === 404) return undefined
-      const size = Number(/^bytes \*\/(\d{1,15})$/.exec(reply.headers['content-range'] ?? '')?.[1])
-      if (size <= offset) return size
-      throw fault('it refuses a range that lies within the object')
+    return this.#read(pathOf(name), offset, into, options)
+  }
+
+  list(prefix: string, options?: StoreOptions): AsyncIterable<StoredObject> {
+    return this.#list('objects?', prefix, options)
+  }
+
+  async retention(options?: StoreOptions): Promise<Retention | undefined> {
+    const call = { method: 'GET', path: 'retention', accept: [200, 400] }
+    return this.#call(call, options, async (reply) => {
+      const body = await reply.bytes(MAX_ERROR_BYTES)
+      // That is how a server from before histories refuses the route.
+      return reply.status === 400 ? undefined : retentionIn(body)
     })
   }
 
-  async *list(prefix: string, options?: StoreOptions): AsyncIterable<StoredObject> {
-    const call = { method: 'GET', path: `objects?prefix=${checkPrefix(prefix)}` }
-    yield* readListing(await this.#call({ ...call, accept: [200] }, options, async (reply) => reply), prefix)
+  asOf(timeMs: number): Pick<Store, 'read' | 'list'> {
+    return {
+      read: async (name, ...rest) => this.#read(`past/${pathOf(name)}?at=${timeMs}`, ...rest),
+      list: (...call) => this.#list(`past/objects?at=${timeMs}&`, ...call),
+    }
   }
 
   async delete(name: string, options?: StoreOptions): Promise<void> {
@@ -146,6 +166,24 @@ export class HttpStore implements Store {
 
   close(): Promise<void> {
     return this.#transport.close()
+  }
+
+  async #read(path: string, offset: number, into: Uint8Array, options?: StoreOptions): Promise<number | undefined> {
+    const headers = { range: rangeHeader(checkInteger('offset', offset), into) }
+    const call = { method: 'GET', path, headers }
+    return this.#call({ ...call, accept: [200, 206, 404, 416] }, options, async (reply) => {
+      if (reply.status < 400) return readRange(reply, offset, into)
+      await reply.bytes(MAX_ERROR_BYTES)
+      if (reply.status === 404) return undefined
+      const size = Number(/^bytes \*\/(\d{1,15})$/.exec(reply.headers['content-range'] ?? '')?.[1])
+      if (size <= offset) return size
+      throw fault('it refuses a range that lies within the object')
+    })
+  }
+
+  async *#list(route: string, prefix: string, options?: StoreOptions): AsyncIterable<StoredObject> {
+    const call = { method: 'GET', path: `${route}prefix=${checkPrefix(prefix)}` }
+    yield* readListing(await this.#call({ ...call, accept: [200] }, options, async (reply) => reply), prefix)
   }
 
   async #challenge(

@@ -34,6 +34,7 @@ const PERMISSIONS = {
   write: 's3:PutObject',
   list: 's3:ListBucket',
   delete: 's3:DeleteObject',
+  past: 's3:GetBucketVersioning, s3:ListBucketVersions and s3:GetObjectVersion',
 }
 
 export type Action = keyof typeof PERMISSIONS

@@ -14,7 +14,9 @@ import { fault, rangeHeader, readRange } from './reply.js'
 import { Transient } from './retry.js'
 import { replyOf } from './s3-client.js'
 import { refusalOf } from './s3-errors.js'
+import { PastVersions, versioningOf } from './s3-past.js'
 import { S3Session } from './s3-session.js'
+import type { Retention } from './store.js'
 import {
   checkObjectName,
   checkObjectSize,
@@ -26,6 +28,12 @@ import {
 } from './store.js'
 
 const PAGE_KEYS = 1000
+
+interface Address {
+  readonly Bucket: string
+  readonly Key: string
+  readonly VersionId?: string
+}
 
 /** What tells this place from another: one bucket name may exist at several providers. */
 function nameOf({ bucket, prefix, options }: BucketLocation): string {
@@ -63,22 +71,7 @@ export class S3Store implements Store {
   }
 
   async read(name: string, offset: number, into: Uint8Array, options?: StoreOptions): Promise<number | undefined> {
-    const address = this.#addressOf(name)
-    const Range = rangeHeader(checkInteger('offset', offset), into)
-    return this.#session.call('read', options, async (client, send) => {
-      try {
-        const reply = replyOf((await client.send(new GetObjectCommand({ ...address, Range }), send)).Body)
-        if (!reply) throw fault('it has no body')
-        return await readRange(reply, offset, into)
-      } catch (error) {
-        const refusal = refusalOf(error)
-        if (refusal.status === 404 && refusal.name === 'NoSuchKey') return undefined
-        if (refusal.status !== 416) throw error
-      }
-      const { ContentLength } = await client.send(new HeadObjectCommand(address), send)
-      if (isSize(ContentLength) && ContentLength <= offset) return ContentLength
-      throw new Transient('The bucket refuses a range that lies within the object.')
-    })
+    return this.#read(this.#addressOf(name), offset, into, options)
   }
 
   async *list(prefix: string, options?: StoreOptions): AsyncIterable<StoredObject> {
@@ -113,11 +106,45 @@ export class S3Store implements Store {
     )
   }
 
+  retention(options?: StoreOptions): Promise<Retention | undefined> {
+    return versioningOf(this.#session, this.#place.bucket, options)
+  }
+
+  asOf(timeMs: number): Pick<Store, 'read' | 'list'> {
+    const past = new PastVersions(this.#session, this.#place, timeMs)
+    return {
+      list: (prefix, options) => past.list(checkPrefix(prefix), options),
+      read: async (name, offset, into, options) => {
+        const address = this.#addressOf(name)
+        const VersionId = await past.versionOf(name, options)
+        return VersionId === undefined ? undefined : this.#read({ ...address, VersionId }, offset, into, options)
+      },
+    }
+  }
+
   close(): Promise<void> {
     return this.#session.close()
   }
 
-  #addressOf(name: string): { Bucket: string; Key: string } {
+  async #read(address: Address, offset: number, into: Uint8Array, options?: StoreOptions): Promise<number | undefined> {
+    const Range = rangeHeader(checkInteger('offset', offset), into)
+    return this.#session.call(address.VersionId ? 'past' : 'read', options, async (client, send) => {
+      try {
+        const reply = replyOf((await client.send(new GetObjectCommand({ ...address, Range }), send)).Body)
+        if (!reply) throw fault('it has no body')
+        return await readRange(reply, offset, into)
+      } catch (error) {
+        const refusal = refusalOf(error)
+        if (refusal.status === 404 && /^NoSuch(Key|Version)$/.test(refusal.name)) return undefined
+        if (refusal.status !== 416) throw error
+      }
+      const { ContentLength } = await client.send(new HeadObjectCommand(address), send)
+      if (isSize(ContentLength) && ContentLength <= offset) return ContentLength
+      throw new Transient('The bucket refuses a range that lies within the object.')
+    })
+  }
+
+  #addressOf(name: string): Address {
     return { Bucket: this.#place.bucket, Key: this.#place.prefix + checkObjectName(name) }
   }
 }

@@ -63,8 +63,21 @@ export interface Store {
   /** @internal `write`, for an object that is still arriving. Nothing is stored if `chunks` throws. */
   receive?(name: string, chunks: AsyncIterable<Uint8Array>, options?: StoreOptions): Promise<void>
 
+  /** @internal How the store keeps what is deleted or replaced. `undefined` if it does not. */
+  retention?(options?: StoreOptions): Promise<Retention | undefined>
+
+  /** @internal The objects as they were at a time by the store's clock, if it has a `retention`. */
+  asOf?(timeMs: number): Readonly<Pick<Store, 'read' | 'list'>>
+
   /** @internal Removes what writers left half-written. It yields at each file, so that a deadline sees it move. */
   sweep?(options?: StoreOptions): AsyncIterable<void>
+}
+
+export interface Retention {
+  /** For how long. A bucket does not say. */
+  readonly retainMs?: number
+  /** It still has what it kept, and keeps no more. */
+  readonly isSuspended?: boolean
 }
 
 /** Blocks to read from one object. */

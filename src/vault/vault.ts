@@ -1,6 +1,7 @@
 import { join } from 'node:path'
 import { Readable } from 'node:stream'
 import { type CallOptions, ignore } from '../common/async.js'
+import { invalid } from '../common/check.js'
 import { asTallystickError, TallystickError } from '../common/errors.js'
 import type { Source } from '../common/source.js'
 import type { BackupOptions, BackupReport } from '../snapshots/backup.js'
@@ -14,6 +15,8 @@ import { audit } from './audit/audit.js'
 import type { AuditOptions, AuditReport } from './audit/report.js'
 import { status, type VaultStatus } from './audit/status.js'
 import { checkOptions, follow, withOptions } from './call-options.js'
+import type { CopyOptions, CopyReport } from './copy/tally.js'
+import { type DepositReport, depositKey, type PassphraseOptions } from './deposit/deposit.js'
 import { append, cut, type EditOptions, insert, update, zero } from './files/edit.js'
 import type { FolderInfo } from './files/folders.js'
 import { listFolders, setFolder } from './files/folders.js'
@@ -21,7 +24,8 @@ import { type IssuedTicket, type TicketOptions, ticket } from './files/issue-tic
 import { type PutOptions, put, type RemoveResult, remove } from './files/put.js'
 import { type ChunkOptions, get, joinChunks, type ReadOptions, readChunks, slicesOf } from './files/read.js'
 import { type CreateOptions, createVault, type OpenOptions } from './folder/create.js'
-import { type Context, closeContext, openContext } from './folder/open.js'
+import { lockKey, unlockKey } from './folder/lock.js'
+import { type Context, closeContext, openContext, requireWritable } from './folder/open.js'
 import { KEY_FILE } from './format/settings.js'
 import { type GcOptions, type GcReport, gc } from './gc/gc.js'
 import { type FileInfo, versionInfo } from './records/file-info.js'
@@ -63,7 +67,7 @@ export class Vault {
     return new Vault(await openContext(folder, checkOptions(options)).catch(asTallystickError))
   }
 
-  /** Rebuilds a lost, damaged or outdated vault folder from its key and any m stores. Then `Vault.open` opens it. */
+  /** Rebuilds a lost, damaged or outdated vault folder from its key, or the passphrase of its deposit, and any m stores. Then `Vault.open` opens it. */
   static async recover(folder: string, options: RecoverOptions): Promise<RecoverReport> {
     return withOptions(options, (own) =>
       recover(folder, own, (context, report) => snapshots.withSnapshotsChecked(context, report, own.signal)),
@@ -95,7 +99,7 @@ export class Vault {
   }
 
   put(name: string, data: Source, options?: PutOptions): Promise<WriteResult> {
-    return this.#call(options, (context, own) => put(context, name, data, own))
+    return this.#change(options, (context, own) => put(context, name, data, own))
   }
 
   /** Up to 4 GiB at once. `stream` has no limit. */
@@ -145,29 +149,29 @@ export class Vault {
 
   /** Overwrites from `offset`, and grows the file if the data runs past its end. */
   update(name: string, offset: number, data: Source, options?: EditOptions): Promise<WriteResult> {
-    return this.#call(options, (context, own) => update(context, name, offset, data, own))
+    return this.#change(options, (context, own) => update(context, name, offset, data, own))
   }
 
   append(name: string, data: Source, options?: EditOptions): Promise<WriteResult> {
-    return this.#call(options, (context, own) => append(context, name, data, own))
+    return this.#change(options, (context, own) => append(context, name, data, own))
   }
 
   insert(name: string, offset: number, data: Source, options?: EditOptions): Promise<WriteResult> {
-    return this.#call(options, (context, own) => insert(context, name, offset, data, own))
+    return this.#change(options, (context, own) => insert(context, name, offset, data, own))
   }
 
   /** Takes a range out, so that the bytes after it move up. */
   cut(name: string, offset: number, length: number, options?: EditOptions): Promise<WriteResult> {
-    return this.#call(options, (context, own) => cut(context, name, offset, length, own))
+    return this.#change(options, (context, own) => cut(context, name, offset, length, own))
   }
 
   zero(name: string, offset: number, length: number, options?: EditOptions): Promise<WriteResult> {
-    return this.#call(options, (context, own) => zero(context, name, offset, length, own))
+    return this.#change(options, (context, own) => zero(context, name, offset, length, own))
   }
 
   /** Removes every version of a file. `gc` frees the space. */
   remove(name: string, options?: CallOptions): Promise<RemoveResult> {
-    return this.#call(options, (context, own) => remove(context, name, own))
+    return this.#change(options, (context, own) => remove(context, name, own))
   }
 
   /** The files whose names begin with `prefix`, in the order of their UTF-8 bytes. */
@@ -181,7 +185,7 @@ export class Vault {
 
   /** Keeps a folder's mode and time, or with `undefined` forgets them. False if the vault is in format 1, which cannot. */
   setFolder(name: string, attributes: Omit<FolderInfo, 'name'> | undefined, options?: CallOptions): Promise<boolean> {
-    return this.#call(options, (context, own) => setFolder(context, name, attributes, own))
+    return this.#change(options, (context, own) => setFolder(context, name, attributes, own))
   }
 
   /** What `setFolder` has kept of the folders whose names begin with `prefix`, in the order of `list`. */
@@ -204,7 +208,9 @@ export class Vault {
 
   /** Makes a snapshot of files and folders, or with no paths of a command's output. Only what is new is stored. */
   backup(paths: readonly string[], options?: BackupOptions): Promise<BackupReport> {
-    return this.#onShelf(options, (shelf, own) => snapshots.backup(shelf, paths, own))
+    return this.#change(options, (context, own) =>
+      snapshots.withShelf(context, own, (shelf) => snapshots.backup(shelf, paths, own)),
+    )
   }
 
   /** Oldest first. */
@@ -223,7 +229,9 @@ export class Vault {
 
   /** Drops snapshots, by name or by a policy. `gc` frees the space. */
   forget(options: ForgetOptions): Promise<ForgetReport> {
-    return this.#onShelf(options, snapshots.forget)
+    return this.#change(options, (context, own) =>
+      snapshots.withShelf(context, own, (shelf) => snapshots.forget(shelf, own)),
+    )
   }
 
   /** Damage is a result, not an exception. */
@@ -236,6 +244,7 @@ export class Vault {
   /** Audits files as they fall due, the longest unchecked first, until its signal aborts or the vault is closed. */
   watch(options?: WatchOptions): Promise<WatchResult> {
     return this.#call(options, async (context, own) => {
+      if (own.repair) requireWritable(context)
       const stop = new AbortController()
       const unfollow = follow(own.signal, stop)
       this.#watches.add(stop)
@@ -262,28 +271,48 @@ export class Vault {
 
   /** Reads everything that the files have on the stores, and rewrites what is wrong with its original bytes. */
   repair(options?: RepairOptions): Promise<RepairReport> {
-    return this.#call(options, async (context, own) =>
+    return this.#change(options, async (context, own) =>
       snapshots.withHarmedPaths(context, await repair(context, own), own.signal),
     )
   }
 
   /** Moves a column, named by its number or its store's location, to another store. Resumes if it was interrupted. */
   replace(old: string | number, store: string | Store, options?: CallOptions): Promise<RepairReport> {
-    return this.#call(options, async (context, own) =>
+    return this.#change(options, async (context, own) =>
       snapshots.withHarmedPaths(context, await replace(context, old, store, own), own.signal),
     )
   }
 
   /** Frees what no retained version needs, and compacts files and packs. */
   gc(options?: GcOptions): Promise<GcReport> {
-    return this.#call(options, (context, own) =>
+    return this.#change(options, (context, own) =>
       gc(context, own, (maxUnused) => snapshots.withShelf(context, own, (shelf) => snapshots.prune(shelf, maxUnused))),
     )
   }
 
   /** Moves a vault of format 1 to format 2, which has packs. It needs every store. Earlier releases then refuse the vault. */
   upgrade(options?: CallOptions): Promise<UpgradeReport> {
-    return this.#call(options, upgrade)
+    return this.#change(options, upgrade)
+  }
+
+  /** Sends another vault every file, retained version and snapshot that it lacks. This one is not changed. */
+  copyTo(other: Vault, options?: CopyOptions): Promise<CopyReport> {
+    if (!(other instanceof Vault)) return Promise.reject(invalid('The other vault', 'an open Vault', other))
+    return this.#call(options, (source, own) => other.#change({}, (target) => snapshots.copyVault(source, target, own)))
+  }
+
+  /** Puts the key on every store under a passphrase, in place of any earlier deposit. A store can try guesses offline. */
+  depositKey(options: PassphraseOptions): Promise<DepositReport> {
+    return this.#change(options, depositKey)
+  }
+
+  /** Puts the key file under a passphrase, which `Vault.open` then needs. */
+  lockKey(options: PassphraseOptions): Promise<void> {
+    return this.#call(options, lockKey)
+  }
+
+  unlockKey(): Promise<void> {
+    return this.#call({}, unlockKey)
   }
 
   /** What the catalog and the stores' markers say. It reads no data. */
@@ -316,6 +345,13 @@ export class Vault {
     } finally {
       this.#calls.delete(call)
     }
+  }
+
+  #change<O extends CallOptions, T>(
+    options: O | undefined,
+    work: (context: Context, own: O) => Promise<T>,
+  ): Promise<T> {
+    return this.#call(options, async (context, own) => work(requireWritable(context), own))
   }
 
   #onShelf<O extends CallOptions, T>(options: O | undefined, work: (shelf: Shelf, own: O) => Promise<T>): Promise<T> {

@@ -3,6 +3,8 @@ import {
   CreateBucketCommand,
   DeleteBucketCommand,
   DeleteObjectCommand,
+  ListObjectVersionsCommand,
+  PutBucketVersioningCommand,
   paginateListObjectsV2,
   S3Client,
 } from '@aws-sdk/client-s3'
@@ -34,11 +36,24 @@ export async function keysIn(Bucket) {
   return keys
 }
 
+async function removeVersions(Bucket) {
+  for (;;) {
+    const { Versions = [], DeleteMarkers = [] } = await client.send(new ListObjectVersionsCommand({ Bucket }))
+    if (Versions.length + DeleteMarkers.length === 0) return
+    await forEachAhead([...Versions, ...DeleteMarkers], 16, ({ Key, VersionId }) =>
+      client.send(new DeleteObjectCommand({ Bucket, Key, VersionId })),
+    )
+  }
+}
+
 /** A bucket that is removed when the current test ends. */
-export async function newBucket() {
+export async function newBucket({ versioned = false } = {}) {
   const Bucket = `tallystick-test-${randomBytes(6).toString('hex')}`
   await client.send(new CreateBucketCommand({ Bucket }))
+  if (versioned)
+    await client.send(new PutBucketVersioningCommand({ Bucket, VersioningConfiguration: { Status: 'Enabled' } }))
   onTestFinished(async () => {
+    if (versioned) await removeVersions(Bucket)
     await forEachAhead(await keysIn(Bucket), 16, (Key) => client.send(new DeleteObjectCommand({ Bucket, Key })))
     await client.send(new DeleteBucketCommand({ Bucket }))
   })

@@ -4,6 +4,7 @@ pub mod backup;
 pub mod browse;
 mod chunker;
 mod codec;
+pub mod copy;
 mod disk;
 mod error;
 pub mod index;

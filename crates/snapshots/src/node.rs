@@ -219,6 +219,14 @@ impl Iterator for Listing {
     }
 }
 
+/// Adds a node to the bytes of a listing.
+pub fn append(listing: &mut Vec<u8>, node: &Node) {
+    if listing.is_empty() {
+        listing.extend(LISTING.header);
+    }
+    node.write(listing);
+}
+
 /// `folder/name`, or just the name at the top.
 pub fn joined(folder: &[u8], name: &[u8]) -> Vec<u8> {
     if folder.is_empty() { name.to_vec() } else { [folder, name].join(&b'/') }

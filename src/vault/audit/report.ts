@@ -4,6 +4,7 @@ import { Faults, type StoreReport } from '../../stores/faults.js'
 import { faultsOf } from '../columns/survey.js'
 import type { ReadEstimate } from './estimate.js'
 import type { Inspection } from './inspection.js'
+import { scrubDeposit } from './scrub-objects.js'
 
 export interface AuditOptions extends CallOptions {
   /** Files or folders. By default, every file. */
@@ -58,7 +59,8 @@ export async function conclude(
   unplaced: readonly StoreReport[] = [],
 ): Promise<AuditReport> {
   const { context, columns, traffic } = inspection
-  const faults = new Faults().add(...faultsOf(columns))
+  const deposit = await scrubDeposit(inspection, false)
+  const faults = new Faults().add(...faultsOf(columns), ...deposit.found.list())
   for (const file of files) faults.add(...file.faults)
   const stores = faults.add(...unplaced).over(columns)
   await context.catalog.health.recordStores(stores.map(({ location, status }) => ({ location, ok: status === 'ok' })))

@@ -3,6 +3,7 @@ import type { ByteRange } from '../../common/ranges.js'
 import { Faults, fault, faultFrom, type StoreReport } from '../../stores/faults.js'
 import { KEY_OBJECT } from '../../tickets/tags.js'
 import type { Column } from '../columns/survey.js'
+import { currentDeposit } from '../records/deposit.js'
 import { sizeFault } from '../rows/blocks.js'
 import { keyObjects } from '../rows/tags.js'
 import type { Inspection } from './inspection.js'
@@ -104,4 +105,10 @@ export function scrubKeyObjects(inspection: Inspection, mend: boolean): Promise<
     keyObjects(inspection.context).then((bytesFor) => scrubObject(inspection, KEY_OBJECT, bytesFor, mend))
   keyVerdicts.set(inspection, verdict)
   return verdict
+}
+
+/** `scrubObject` for the deposit of the key, if there is one. */
+export async function scrubDeposit(inspection: Inspection, mend: boolean): Promise<Verdict> {
+  const deposit = await currentDeposit(inspection.context)
+  return deposit ? scrubObject(inspection, deposit.name, () => deposit.file, mend) : new Verdict()
 }

@@ -3,10 +3,13 @@ import { isChunkPack } from '../../catalog/shelved.js'
 import type { CallOptions } from '../../common/async.js'
 import { at } from '../../common/check.js'
 import { Faults, type StoreReport } from '../../stores/faults.js'
+import type { Retention } from '../../stores/store.js'
 import type { Connected } from '../columns/store-list.js'
-import { survey } from '../columns/survey.js'
+import { faultsOf, onEach, survey } from '../columns/survey.js'
+import { currentDeposit } from '../records/deposit.js'
 import { knownFaults } from '../records/findings.js'
 import { isEntry } from '../records/versions.js'
+import { compareObject } from './scrub-objects.js'
 
 /** A store now, and its record over all audits. Times are ISO 8601, or `null` for never. */
 export interface StoreHealth extends StoreReport {
@@ -14,6 +17,9 @@ export interface StoreHealth extends StoreReport {
   readonly failedAudits: number
   readonly lastAuditAt: string | null
   readonly lastFailureAt: string | null
+  /** Whether it says that it keeps what is deleted or replaced, and for how long, if it says that. */
+  readonly remembers: boolean
+  readonly retainMs: number | null
 }
 
 export interface VaultStatus {
@@ -36,6 +42,11 @@ export interface VaultStatus {
   readonly filesNeverAudited: number
   /** The last audit of the file that has waited longest, among those that have had one. */
   readonly oldestAuditAt: string | null
+  /** Whether at least m stores remember, so that the vault can be recovered as of an earlier time. */
+  readonly enoughRemember: boolean
+  readonly keyDeposited: boolean
+  /** The time that a read-only vault shows. */
+  readonly asOf: string | null
 }
 
 /** How far a database's clock may be ahead of this machine's. */
@@ -55,6 +66,14 @@ function timeOf(ms: number | undefined): string | null {
 export async function status(context: Connected, options: CallOptions = {}): Promise<VaultStatus> {
   const { columns } = await survey(context, 'patient', options.signal)
   const faults = new Faults().add(...columns.map((column) => column.fault))
+  const deposit = await currentDeposit(context)
+  const retentions = new Map<number, Retention | undefined>()
+  await onEach(columns, async (column) => {
+    if (deposit) faults.add(await compareObject(column, deposit.name, deposit.file, options.signal))
+    const retention = await column.store.retention?.({ signal: options.signal })
+    if (!retention?.isSuspended) retentions.set(column.column, retention)
+  })
+  faults.add(...faultsOf(columns))
   const totals = { files: 0, size: 0, filesToRepair: 0, filesNeverAudited: 0 }
   const now = Date.now()
   let oldestAudit = Infinity
@@ -90,7 +109,9 @@ export async function status(context: Connected, options: CallOptions = {}): Pro
   const stores = faults.over(columns).map((report) => {
     const record = records.find(({ location }) => location === report.location)
     const times = { lastAuditAt: timeOf(record?.auditedAt), lastFailureAt: timeOf(record?.failedAt) }
-    return { ...report, audits: record?.audits ?? 0, failedAudits: record?.failures ?? 0, ...times }
+    const retention = retentions.get(report.column)
+    const memory = { remembers: retention !== undefined, retainMs: retention?.retainMs ?? null }
+    return { ...report, audits: record?.audits ?? 0, failedAudits: record?.failures ?? 0, ...times, ...memory }
   })
   const snapshots = (await context.catalog.shelved.snapshotIds()).length
   const { parityColumns: parity, keep } = context.geometry
@@ -108,5 +129,8 @@ export async function status(context: Connected, options: CallOptions = {}): Pro
     snapshots,
     snapshotBytes,
     oldestAuditAt: timeOf(oldestAudit),
+    enoughRemember: stores.filter(({ remembers }) => remembers).length >= context.geometry.dataColumns,
+    keyDeposited: deposit !== undefined,
+    asOf: timeOf(context.stores.places.asOf?.timeMs),
   }
 }

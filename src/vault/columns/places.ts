@@ -8,7 +8,9 @@ import type { Store } from '../../stores/store.js'
 import { isUrl } from '../../stores/store.js'
 import type { Keys } from '../format/keys.js'
 import { type Identity, identify } from '../format/marker.js'
+import type { AsOf } from '../format/settings.js'
 import { Pace, type SlowStore } from './pace.js'
+import { storeAsOf } from './past.js'
 
 /** Opens the saved location of a store that the program supplies as an object. */
 const SUPPLIED = 'object:'
@@ -67,6 +69,8 @@ function absentStore(location: string, reason: string): Store {
 
 /** Opens each saved location once, and closes the stores that it opened. */
 export class Places {
+  /** If set, every store is shown as it was then, and takes no change. */
+  readonly asOf: AsOf | undefined
   readonly #folder: string
   readonly #keys: Keys
   readonly #timeoutMs: number | undefined
@@ -75,7 +79,8 @@ export class Places {
   readonly #places = new Map<string, Promise<Place>>()
   readonly #opened: Store[] = []
 
-  constructor(folder: string, keys: Keys, { stores = [], timeoutMs, onSlowStore }: PlaceOptions) {
+  constructor(folder: string, keys: Keys, { stores = [], timeoutMs, onSlowStore }: PlaceOptions, asOf?: AsOf) {
+    this.asOf = asOf
     this.#folder = folder
     this.#keys = keys
     this.#timeoutMs = checkTimeout(timeoutMs)
@@ -105,7 +110,7 @@ export class Places {
     let place = this.#places.get(key)
     if (!place) {
       place = this.#storeAt(saved, column).then((bare) => {
-        const store = withDeadline(bare, this.#timeoutMs)
+        const store = withDeadline(this.asOf ? storeAsOf(bare, saved, this.asOf) : bare, this.#timeoutMs)
         return new Place(this.#keys, saved, this.#pace?.watch(store) ?? store)
       })
       this.#places.set(key, place)

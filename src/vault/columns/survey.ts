@@ -6,6 +6,7 @@ import { describeFaults, fault, faultFrom, type StoreReport } from '../../stores
 import type { Store } from '../../stores/store.js'
 import type { Secrets } from '../format/keys.js'
 import type { Identity } from '../format/marker.js'
+import { isDoubted, leniently } from './past.js'
 import type { Place } from './places.js'
 import { type Claim, claimsOf, heldColumn, markedColumn, seat } from './seating.js'
 import type { Connected } from './store-list.js'
@@ -21,6 +22,8 @@ export interface Column {
   state: Identity['state']
   /** False if nothing shows that the store holds this column, and it only fills a gap in the list. */
   readonly proved: boolean
+  /** Set in a vault as of some time, for a store that has no history of it. */
+  readonly doubted?: boolean
   /** What its marker and its segments say. */
   readonly claim: Claim
   /** Why the operation no longer writes to it or relies on it. */
@@ -166,6 +169,15 @@ export async function survey(
   const identities = await probeAll(places, context.geometry.dataColumns, GRACE_MS[manner], signal)
   if (traffic) traffic.requests += places.length
   const opened = places.map(({ store }) => traffic?.meter(store) ?? store)
+  const { asOf } = context.stores.places
+  if (asOf) {
+    // The order was settled at the recovery, and nothing that is written later may change it.
+    const columns = places.map(({ saved }, column) => ({
+      ...toColumn(column, { saved, store: at(opened, column) }, { identity: leniently(at(identities, column)) }, true),
+      doubted: isDoubted(asOf, saved),
+    }))
+    return { placement, columns }
+  }
   const claims = await (manner === 'proving'
     ? Promise.all(claimsOf(context, opened, identities, true, signal))
     : claimsWithin(context, opened, identities, GRACE_MS.patient, signal))

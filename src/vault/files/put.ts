@@ -15,6 +15,7 @@ import { inBatch } from '../packs/batches.js'
 import { inTurn } from '../packs/turns.js'
 import { fileInfo } from '../records/file-info.js'
 import { checkName } from '../records/names.js'
+import type { Numbering } from '../records/versions.js'
 import { exists, hasOwnRows, mayBePacked, oldestKept, pickVersion, stateOf } from '../records/versions.js'
 import { type Change, type WriteResult, withChange, writeResult } from '../write/change.js'
 import { freshTokens } from './tokens.js'
@@ -29,6 +30,8 @@ export interface PutOptions extends CallOptions {
   readonly mode?: number
   /** A modification time to keep with the file, in whole milliseconds since 1970. Format 1 keeps none before that. */
   readonly modifiedMs?: number
+  /** @internal The number and stamp that a copy from another vault keeps. */
+  readonly original?: Numbering
 }
 
 /** All of a small file's bytes, or any file's chunks. */
@@ -72,7 +75,7 @@ async function storeInOwnRows(
   const write = await change.rows.finish()
   const extents = run.rows > 0 ? [{ ...write, ...run, slot: 0 }] : []
 
-  const id = change.nextVersion()
+  const id = change.nextVersion(options.original)
   const oldest = oldestKept(context, id.version, previous?.oldest ?? id.version)
   const { mode, modifiedMs = Number.NaN } = options
   const attributes = {
@@ -110,7 +113,7 @@ export async function put(
   data: Source,
   options: PutOptions = {},
 ): Promise<WriteResult> {
-  const { signal, overwrite, onProgress } = options
+  const { signal, overwrite, onProgress, original } = options
   const { mode, modifiedMs } = checkAttributes(options, 0o777)
   const mayPack = context.catalog.format === 2 && options.public !== true
   const atHand = mayPack && isUint8Array(data) && data.length < packedBelow(context.geometry)
@@ -122,7 +125,11 @@ export async function put(
     const content = mayPack && !isUint8Array(given) ? await readIfSmall(context, given) : given
     if (isUint8Array(content)) {
       if (atHand && content.length > 0) onProgress?.({ done: content.length, total: content.length, unit: 'bytes' })
-      const batched = await inBatch(context, { id, name, bytes: content, overwrite, mode, modifiedMs }, signal)
+      const batched = await inBatch(
+        context,
+        { id, name, bytes: content, overwrite, mode, modifiedMs, original },
+        signal,
+      )
       if (batched !== 'needs lock') return resultOf(name, content.length, batched)
     }
     const storeLocked = (): Promise<WriteResult> =>

@@ -29,9 +29,11 @@ export interface OpenOptions {
   readonly timeoutMs?: number
   /** Called once for a store that takes writes far more slowly than the others, and so holds them up. */
   readonly onSlowStore?: (store: SlowStore) => void
+  /** Opens a key file that is locked. */
+  readonly passphrase?: string
 }
 
-export interface CreateOptions extends OpenOptions {
+export interface CreateOptions extends Omit<OpenOptions, 'passphrase'> {
   /** From 2 to 256, in column order. By default, six folders inside the vault's own. */
   readonly stores?: readonly (string | Store)[]
   /** How many of the stores may be lost. By default, two in seven: 1 of 3, 2 of 6, 4 of 14. */

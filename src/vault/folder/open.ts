@@ -2,7 +2,7 @@ import { join, resolve } from 'node:path'
 import { Catalog } from '../../catalog/catalog.js'
 import { invalid } from '../../common/check.js'
 import { TallystickError } from '../../common/errors.js'
-import { readKeyFile } from '../../common/key-file.js'
+import { KeyFile } from '../../common/key-file.js'
 import { quote } from '../../common/text.js'
 import { type PlaceOptions, Places } from '../columns/places.js'
 import { type Connected, StoreList } from '../columns/store-list.js'
@@ -26,29 +26,42 @@ export function openCatalog(folder: string, settings: Settings, create: boolean)
   return Catalog.open({ location: catalog, vaultId, identity: `vault ${vaultId}, ${describeShape(settings)}`, create })
 }
 
-export async function openContext(path: string, options: PlaceOptions = {}): Promise<Context> {
+export async function openContext(
+  path: string,
+  options: PlaceOptions & { readonly passphrase?: string } = {},
+): Promise<Context> {
   const folder = resolveFolder(path)
   const settings = readSettings(folder)
   const keyFile = join(folder, KEY_FILE)
-  const keys = new Keys(readKeyFile(keyFile))
+  const keys = new Keys(await new KeyFile(keyFile).open(options.passphrase))
   if (keys.vaultId !== settings.vaultId) {
     throw new TallystickError(
       'WRONG_KEY',
       `The key in ${quote(keyFile)} is not this vault's. Restore it from your copy.`,
     )
   }
-  const places = new Places(folder, keys, options)
+  const places = new Places(folder, keys, options, settings.asOf)
   const catalog = await openCatalog(folder, settings, false)
   const records = { keys, geometry: geometryOf(settings), catalog }
   const context: Context = { ...records, folder, stores: new StoreList(records, folder, settings, places) }
   try {
-    if ((await catalog.history.unpublished('', 1)).length > 0)
+    if (!settings.asOf && (await catalog.history.unpublished('', 1)).length > 0)
       await (await import('../manifests/publish.js')).publishPending(context)
     return context
   } catch (error) {
     await closeContext(context)
     throw error
   }
+}
+
+export function requireWritable(context: Context): Context {
+  const { asOf } = context.stores.places
+  if (!asOf) return context
+  const problem = `This vault shows its stores as of ${new Date(asOf.timeMs).toISOString()}, and cannot be changed.`
+  throw new TallystickError(
+    'READ_ONLY',
+    `${problem} To carry on from it, make a new vault and run "tallystick copy NEW".`,
+  )
 }
 
 export async function closeContext(context: Context): Promise<void> {

@@ -19,6 +19,11 @@ export class Keys {
     this.records = this.derive('records')
   }
 
+  /** The key itself, for writing it to a file. */
+  reveal(): Uint8Array {
+    return this.#master
+  }
+
   derive(label: string, ...parts: (Uint8Array | string)[]): Uint8Array {
     return deriveKey(this.#master, label, ...parts)
   }

@@ -3,6 +3,7 @@ import type { CatalogFormat } from '../../catalog/schema.js'
 import { equalBytes, type Format, fromHex, HEADER_BYTES, Reader, toHex, Writer } from '../../common/codec.js'
 import { messageOf } from '../../common/errors.js'
 import { throwIfLocal } from '../../common/local-trouble.js'
+import { readObject } from '../../stores/objects.js'
 import { MARKER, type Store, type StoreOptions } from '../../stores/store.js'
 import { ID_BYTES } from '../../stores/vault-objects.js'
 import type { Shape } from './geometry.js'
@@ -33,6 +34,10 @@ function checksum(bytes: Uint8Array): Uint8Array {
   return createHash('sha256').update(bytes).digest().subarray(0, CHECKSUM_BYTES)
 }
 
+function isWhole(bytes: Uint8Array): boolean {
+  return equalBytes(checksum(bytes.subarray(0, -CHECKSUM_BYTES)), bytes.subarray(-CHECKSUM_BYTES))
+}
+
 export function encodeMarker(keys: Keys, marker: Marker): Uint8Array {
   const writer = new Writer({ ...FORMAT, version: marker.format })
     .fixed(fromHex(keys.vaultId))
@@ -45,7 +50,7 @@ export function encodeMarker(keys: Keys, marker: Marker): Uint8Array {
 
 function decodeMarker(keys: Keys, bytes: Uint8Array): Identity {
   const body = bytes.subarray(0, -CHECKSUM_BYTES)
-  if (!equalBytes(checksum(body), bytes.subarray(-CHECKSUM_BYTES))) return DAMAGED
+  if (!isWhole(bytes)) return DAMAGED
   try {
     const format = body[HEADER_BYTES - 1] === 1 ? 1 : 2
     const reader = new Reader(body, { ...FORMAT, version: format })
@@ -64,6 +69,12 @@ function decodeMarker(keys: Keys, bytes: Uint8Array): Identity {
   } catch (error) {
     return { state: 'foreign', detail: messageOf(error) }
   }
+}
+
+/** The vault that a place says it belongs to. Without the key, nothing shows that this is so. */
+export async function vaultIdOn(store: Store, options?: StoreOptions): Promise<string | undefined> {
+  const bytes = await readObject(store, MARKER, MAX_BYTES, options)
+  return bytes && isWhole(bytes) ? toHex(bytes.subarray(HEADER_BYTES, HEADER_BYTES + ID_BYTES)) : undefined
 }
 
 /** Reads a place's marker. A failure is one more answer, unless it is this machine's own. */

@@ -12,8 +12,16 @@ export const KEY_FILE = 'key'
 export const SETTINGS_FILE = 'settings.json'
 export const CATALOG_FILE = 'catalog.db'
 
-const FORMAT = 1
+/** Only a vault that was recovered as of some time has format 2, so that no earlier release takes it for the present. */
+const FORMAT = 2
 const MAX_BYTES = 4 << 20
+
+/** The time that a read-only vault shows. */
+export interface AsOf {
+  readonly timeMs: number
+  /** The stores, as they are saved, that have a history of that time. */
+  readonly remembering: readonly string[]
+}
 
 export interface Settings extends Shape {
   readonly vaultId: string
@@ -23,11 +31,23 @@ export interface Settings extends Shape {
   readonly placement: number
   /** A PostgreSQL URL. Without one the catalog is a file beside the settings. */
   readonly catalog?: string
+  readonly asOf?: AsOf
 }
 
 export function writeSettings(folder: string, settings: Settings): Promise<void> {
-  const { vaultId, dataColumns, parityColumns, segmentRows, keep, placement, stores, catalog } = settings
-  const fields = { format: FORMAT, vaultId, dataColumns, parityColumns, segmentRows, keep, placement, stores, catalog }
+  const { vaultId, dataColumns, parityColumns, segmentRows, keep, placement, stores, catalog, asOf } = settings
+  const fields = {
+    format: asOf ? FORMAT : 1,
+    vaultId,
+    dataColumns,
+    parityColumns,
+    segmentRows,
+    keep,
+    placement,
+    stores,
+    catalog,
+    asOf,
+  }
   return writePrivateFile(join(folder, SETTINGS_FILE), `${JSON.stringify(fields, null, 2)}\n`)
 }
 
@@ -42,9 +62,16 @@ function parseJson(text: string): Record<string, unknown> {
   }
 }
 
+function parseAsOf(field: unknown): AsOf {
+  const { timeMs, remembering }: Record<string, unknown> = Object(field)
+  if (!Array.isArray(remembering)) throw new Error('asOf must have a list of the stores that remember.')
+  return { timeMs: checkInteger('timeMs', timeMs), remembering: remembering.map(String) }
+}
+
 function parse(text: string): Settings {
   const fields = parseJson(text)
-  if (checkInteger('format', fields.format) !== FORMAT) throw unsupportedVersion('settings file', fields.format, FORMAT)
+  if (![1, FORMAT].includes(checkInteger('format', fields.format)))
+    throw unsupportedVersion('settings file', fields.format, FORMAT)
   const { vaultId, stores, catalog } = fields
   const dataColumns = checkInteger('dataColumns', fields.dataColumns, 1, MAX_STORES - 1)
   const parityColumns = checkInteger('parityColumns', fields.parityColumns, 1, MAX_STORES - dataColumns)
@@ -63,6 +90,7 @@ function parse(text: string): Settings {
     placement: checkInteger('placement', fields.placement),
     stores,
     catalog,
+    asOf: fields.format === FORMAT ? parseAsOf(fields.asOf) : undefined,
   }
 }
 

@@ -10,6 +10,7 @@ import { Faults, type StoreReport } from '../../stores/faults.js'
 import { SNAPSHOTS_NAME } from '../audit/chunk-packs.js'
 import type { Connected } from '../columns/store-list.js'
 import { sound, survey } from '../columns/survey.js'
+import { retireDeposits } from '../deposit/deposit.js'
 import { compactFile, needsCompaction, OBSTACLES } from '../files/compact.js'
 import { publishPending } from '../manifests/publish.js'
 import { checkCatalogIsCurrent } from '../manifests/stale-catalog.js'
@@ -101,6 +102,7 @@ export async function gc(
   )
 
   await publishPending(context, signal)
+  await retireDeposits(context, columns, signal)
   const removals = await filesWhere(context, isUntoldRemoval)
   if (removals.length > 0) await repairFiles(context, { files: removals }, { signal })
 

@@ -30,6 +30,8 @@ export interface Recovery {
   /** The stores that were listed to the end. */
   readonly sources: readonly Column[]
   readonly signal: AbortSignal | undefined
+  /** Set if the stores are shown as they once were, so that no manifest can be sent to them. */
+  readonly isPast?: boolean
 }
 
 export interface Loaded {

@@ -17,7 +17,8 @@ import type { Connected } from '../columns/store-list.js'
 import { faultsOf } from '../columns/survey.js'
 import type { Attributes } from '../format/attributes.js'
 import { sharesOf } from '../format/pack.js'
-import { mayBePacked, oldestKept, successorOf } from '../records/versions.js'
+import type { Numbering } from '../records/versions.js'
+import { mayBePacked, numberingNow, oldestKept, successorOf } from '../records/versions.js'
 import { type Decision, withPack } from './pack-writer.js'
 
 /** A change to one file. No two that are under way in one vault may have the same name. */
@@ -28,6 +29,7 @@ export interface Asked extends Named, Attributes {
   readonly overwrite?: boolean
   /** The caller's lease, if it holds the file. */
   readonly lease?: string
+  readonly original?: Numbering
 }
 
 export interface Batched {
@@ -70,7 +72,7 @@ function decide(
     [],
     [],
   ]
-  const now = Date.now()
+  const now = numberingNow()
   let waste = false
   for (const [index, item] of items.entries()) {
     const { id, name, bytes, size, mode, modifiedMs } = item.ask
@@ -82,7 +84,7 @@ function decide(
       continue
     }
     item.bound = true
-    const next = successorOf(state, now)
+    const next = successorOf(state, item.ask.original ?? now)
     const { version, stamp } = next
     const before = bytes && !isHidden(name) ? state.entries.at(-1)?.oldest : undefined
     const oldest = oldestKept(context, version, before ?? version)
@@ -137,10 +139,10 @@ const groupersOf = onePer((context: Connected) => {
 
 /** Makes a change as part of the next batch. It succeeds or fails alone, unless the stores or the catalog fail. */
 export function inBatch(context: Connected, asked: Asked, signal: AbortSignal | undefined): Promise<Batched | Refused> {
-  const { id, name, bytes, overwrite, lease, mode, modifiedMs } = asked
+  const { id, name, bytes, overwrite, lease, mode, modifiedMs, original } = asked
   const { puts, removals } = groupersOf(context)
   return (bytes ? puts : removals).submit(
-    { id, name, bytes, size: bytes?.length ?? 0, overwrite, lease, mode, modifiedMs },
+    { id, name, bytes, size: bytes?.length ?? 0, overwrite, lease, mode, modifiedMs, original },
     signal,
   )
 }

@@ -63,12 +63,25 @@ export function pickVersion(context: Records, name: string, state: NameState, ve
   return opened(context, pickRecord(context, name, state, version))
 }
 
+export interface Numbering {
+  readonly version: number
+  readonly stamp: number
+}
+
+/** A new version's number and stamp are at least these. A copy from another vault asks for its original's. */
+export function numberingNow(): Numbering {
+  return { version: 1, stamp: Date.now() }
+}
+
 /** The number and stamp of a file's next version. Both go on rising through a removal. */
-export function successorOf({ own, entries, removal }: NameState, nowMs: number): { version: number; stamp: number } {
+export function successorOf({ own, entries, removal }: NameState, least: Numbering): Numbering {
   const last = entries.at(-1)
   return {
-    version: 1 + Math.max(own?.version ?? 0, last?.version ?? 0, removal?.version ?? 0),
-    stamp: Math.max(nowMs, 1 + Math.max(own?.stamp ?? 0, own?.prunedStamp ?? 0, last?.stamp ?? 0, removal?.stamp ?? 0)),
+    version: 1 + Math.max(least.version - 1, own?.version ?? 0, last?.version ?? 0, removal?.version ?? 0),
+    stamp: Math.max(
+      least.stamp,
+      1 + Math.max(own?.stamp ?? 0, own?.prunedStamp ?? 0, last?.stamp ?? 0, removal?.stamp ?? 0),
+    ),
   }
 }
 

@@ -151,7 +151,7 @@ async function loadLine(
 }
 
 export function recordOf(
-  { context, sources }: Recovery,
+  { context, sources, isPast }: Recovery,
   { sighting, revision, lacking, completed }: Loaded,
 ): RevisionRecord {
   const incomplete = [
@@ -160,7 +160,7 @@ export function recordOf(
   ]
   // A store that lacks only the manifest did no wrong, since its writer was interrupted. It is simply sent again.
   const waiting = sources.some((source) => !sighting.holders.includes(source) && !incomplete.includes(source.column))
-  const published = !waiting && sighting.holders.length >= manifestQuorum(context.geometry)
+  const published = isPast || (!waiting && sighting.holders.length >= manifestQuorum(context.geometry))
   return { ...revision, published, incomplete, manifest: sealManifest(context.keys, revision) }
 }
 

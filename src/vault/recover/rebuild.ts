@@ -37,6 +37,9 @@ export interface RecoverReport {
   readonly unreadable: readonly { readonly name: string | null; readonly version: number }[]
   /** Segments that no manifest names: files whose manifests are lost, or writes that never finished. gc keeps them. */
   readonly unexplained: UnexplainedData
+  /** With `asOf`: that time in ISO 8601, and the columns that have a history of it. Fewer than m make `ok` false. */
+  readonly asOf?: string
+  readonly remembering?: readonly number[]
 }
 
 async function listManifests(
@@ -45,16 +48,27 @@ async function listManifests(
   signal?: AbortSignal,
 ): Promise<Map<string, Sighting[]>> {
   const byName = new Map<string, Sighting>()
+  const { asOf } = context.stores.places
   const list = async (column: Column): Promise<void> => {
     let junk = 0
     for await (const { name } of column.store.list(MANIFESTS, { signal })) {
       const id = byName.get(name) ?? parseManifestName(context.keys, name)
+      // A stamp can be forged by whoever has the key, so it decides only where no store has a history.
+      if (id && asOf && column.doubted && !byName.has(name) && (asOf.remembering.length > 0 || id.stamp > asOf.timeMs))
+        continue
       const sighting = id && (byName.get(name) ?? { ...id, holders: [] })
       if (sighting && !sighting.holders.includes(column)) byName.set(name, sighting).get(name)?.holders.push(column)
       else if (++junk > MAX_JUNK) throw new TallystickError('STORE_FAULT', 'Its listing does not end.')
     }
   }
-  await onEach(columns, list)
+  await onEach(
+    columns.filter(({ doubted }) => !doubted),
+    list,
+  )
+  await onEach(
+    columns.filter(({ doubted }) => doubted),
+    list,
+  )
   const byFile = new Map<string, Sighting[]>()
   for (const sighting of byName.values()) {
     if (!byFile.get(sighting.file)?.push(sighting)) byFile.set(sighting.file, [sighting])
@@ -189,12 +203,18 @@ export async function rebuildCatalog(context: Connected, { signal, onProgress }:
   // Manifests prove themselves, so a store whose marker is damaged can still give them.
   for (const column of columns) if (column.state === 'damaged') column.fault = undefined
   const byFile = await listManifests(context, columns, signal)
-  const sources = sound(columns)
+  const sources = sound(columns).sort((a, b) => Number(a.doubted ?? false) - Number(b.doubted ?? false))
   if (sources.length < geometry.dataColumns) {
     const failed = faultsOf(columns.filter(({ saved }) => saved !== null))
     const count = `Recovery needs ${geometry.dataColumns} of the ${columns.length} stores, and has ${sources.length}`
     const reasons = failed.length > 0 ? `: ${describeFaults(failed)}` : ''
     throw new TallystickError('TOO_FEW_STORES', `${count}${reasons}. Run it again with more of them.`)
+  }
+  const { asOf } = context.stores.places
+  const remembering = columns.filter(({ doubted }) => doubted === false)
+  if (remembering.length > 0 && sound(remembering).length === 0) {
+    const problem = `No store that remembers that time could be listed: ${describeFaults(faultsOf(remembering))}.`
+    throw new TallystickError('TOO_FEW_STORES', problem)
   }
   const packs = new Map([...byFile].filter(([, sightings]) => sightings.some(isPack)))
   for (const id of packs.keys()) byFile.delete(id)
@@ -208,10 +228,23 @@ export async function rebuildCatalog(context: Connected, { signal, onProgress }:
     if (!kind.has(state.id)) kind.set(state.id, [])
   }
 
-  const { files, conflicts, unreadable } = await restoreAll({ context, sources, signal }, byFile, packs, onProgress)
+  const { files, conflicts, unreadable } = await restoreAll(
+    { context, sources, signal, isPast: asOf !== undefined },
+    byFile,
+    packs,
+    onProgress,
+  )
   await discardDamaged(context)
-  const unexplained = countUnexplained(await accountForObjects({ context, columns, signal }, columns))
+  // No gc ever runs in the past, so nothing there needs to be kept from it.
+  const unexplained = countUnexplained(asOf ? [] : await accountForObjects({ context, columns, signal }, columns))
   const stores = faults.add(...columns.map(({ fault }) => fault)).over(columns)
   const ok = faults.list().length + unreadable.length + unexplained.segments === 0
-  return { ok, stores, files, snapshots: 0, incompleteSnapshots: [], conflicts, unreadable, unexplained }
+  const report = { ok, stores, files, snapshots: 0, incompleteSnapshots: [], conflicts, unreadable, unexplained }
+  if (!asOf) return report
+  return {
+    ...report,
+    ok: ok && remembering.length >= geometry.dataColumns,
+    asOf: new Date(asOf.timeMs).toISOString(),
+    remembering: remembering.map(({ column }) => column),
+  }
 }

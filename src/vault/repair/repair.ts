@@ -12,6 +12,7 @@ import { ChunkPacksOutcome } from '../audit/chunk-packs.js'
 import { Inspection } from '../audit/inspection.js'
 import { byNameAndVersion, outcomesIn } from '../audit/pack-damage.js'
 import { type Scrubbed, scrubFile } from '../audit/scrub.js'
+import { scrubDeposit } from '../audit/scrub-objects.js'
 import type { Connected } from '../columns/store-list.js'
 import { faultsOf } from '../columns/survey.js'
 import { compactFile, OBSTACLES } from '../files/compact.js'
@@ -112,6 +113,9 @@ export async function repairFiles(
   await mendMarkers(inspection)
   // After the markers, since a store with a damaged one takes no manifest.
   const left = new Faults().add(...(await publishPending(context, options.signal)))
+  const deposit = await scrubDeposit(inspection, true)
+  found.add(...deposit.found.list())
+  left.add(...deposit.left.list())
 
   const total = sumOf(selected, 'size')
   let done = 0

@@ -98,8 +98,11 @@ export class Fetcher {
       for (let wanted = this.context.geometry.dataColumns; ; ) {
         throwIfAborted(this.signal)
         if (trouble) throw trouble
-        for (const column of queue.splice(0, Math.max(0, wanted - arrived - pending.size + late.size))) {
-          pending.set(column, launch(column))
+        // A doubted store is asked only if the others fail, and never because they are late.
+        for (let next = queue[0]; next; next = queue[0]) {
+          if (arrived + pending.size - (next.doubted ? 0 : late.size) >= wanted) break
+          queue.shift()
+          pending.set(next, launch(next))
         }
         if (arrived >= wanted || pending.size === 0) {
           const last = pending.size + queue.length === 0
@@ -131,9 +134,9 @@ export class Fetcher {
     if (first) this.#onFault?.(report)
   }
 
-  /** Sound columns first, then those that answer wrongly, then those that may not answer. */
-  #rank({ column }: Column): number {
+  /** Sound columns first, then those that answer wrongly, then those that may not answer. Doubted ones come last. */
+  #rank({ column, doubted }: Column): number {
     const status = this.faults.get(column)?.status
-    return status === undefined ? 0 : status === 'unreachable' ? 2 : 1
+    return (doubted ? 3 : 0) + (status === undefined ? 0 : status === 'unreachable' ? 2 : 1)
   }
 }

@@ -93,17 +93,17 @@ export class Shelf {
   }
 
   /**
-   * Keeps gc from removing any pack until `close`. It must come before the packs are looked at. With an id, it also
-   * prepares for that snapshot's commit, which fails if this protection has lapsed.
+   * Keeps gc from removing any pack until `close`. It must come before the packs are looked at. With ids, it also
+   * prepares for those snapshots' commits, which fail if this protection has lapsed.
    */
-  async hold(snapshot?: string): Promise<void> {
+  async hold(...snapshots: string[]): Promise<void> {
     const { catalog, keys } = this.#context
     this.#held = true
-    if (snapshot !== undefined) this.doubtCatalog()
+    if (snapshots.length > 0) this.doubtCatalog()
     // The lock comes first, so that it cannot outlast the announcement.
-    if (snapshot !== undefined) await this.#lease.lock(keys.fileId(SNAPSHOTS + snapshot), this.signal)
+    for (const snapshot of snapshots) await this.#lease.lock(keys.fileId(SNAPSHOTS + snapshot), this.signal)
     const announcing = catalog.leases.announce(this.#lease.id, SNAPSHOT_WORK)
-    await (snapshot === undefined ? announcing.catch(unlessUnavailable) : announcing)
+    await (snapshots.length === 0 ? announcing.catch(unlessUnavailable) : announcing)
   }
 
   /** For a caller that will rely on packs without reading them: `packs` then asks the stores whether they are there. */
@@ -191,7 +191,7 @@ export class Shelf {
     throw this.#context.catalog.damaged("a snapshot's record is not in a pack")
   }
 
-  /** The commit of the snapshot that `hold` was given. Gives the stores that missed it. */
+  /** The commit of a snapshot that `hold` was given. Gives the stores that missed it. */
   async commit(snapshot: string, record: Uint8Array): Promise<readonly StoreReport[]> {
     const batched = await inBatch(
       this.#context,

@@ -23,7 +23,8 @@ import { publish, writeToAll } from '../manifests/publish.js'
 import { type FileInfo, fileInfo } from '../records/file-info.js'
 import { type Lease, withLease } from '../records/lease.js'
 import { sizeOf } from '../records/revisions.js'
-import { successorOf } from '../records/versions.js'
+import type { Numbering } from '../records/versions.js'
+import { numberingNow, successorOf } from '../records/versions.js'
 import { Fetcher, type FetchOptions } from '../rows/fetch.js'
 import { Fingerprints } from '../rows/fingerprints.js'
 import { RowWriter, tooLarge } from '../rows/row-writer.js'
@@ -127,8 +128,8 @@ export class Change {
   }
 
   /** The identity of the version that this change makes. */
-  nextVersion(): ManifestId {
-    return { file: this.file, ...successorOf(this.named, Date.now()), generation: 0 }
+  nextVersion(least: Numbering = numberingNow()): ManifestId {
+    return { file: this.file, ...successorOf(this.named, least), generation: 0 }
   }
 
   /** Makes a layout short enough for a manifest. The pages that this takes are stored with the commit. */

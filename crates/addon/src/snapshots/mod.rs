@@ -11,6 +11,7 @@ use napi::bindgen_prelude::{Object, ToNapiValue, Uint8Array};
 use napi::{Env, Result};
 use napi_derive::napi;
 use tallystick_snapshots::browse::{self, Change, Losses};
+use tallystick_snapshots::copy::Copier;
 use tallystick_snapshots::node::Node;
 use tallystick_snapshots::prune::Needed;
 use tallystick_snapshots::repository::{Repository, STACK_BYTES};
@@ -49,6 +50,7 @@ pub struct ChunkStore {
     repository: Arc<Repository>,
     host: Arc<JsHost>,
     needed: Arc<OnceLock<Needed>>,
+    copier: Arc<Copier>,
 }
 
 impl ChunkStore {
@@ -86,7 +88,7 @@ impl ChunkStore {
         let host = Arc::new(JsHost::new(on_request));
         let (id_key, table_key) = (fixed("idKey", id_key)?, fixed("tableKey", table_key)?);
         let repository = Repository::new(host.clone(), id_key, &table_key, pack_bytes as usize, threads as usize);
-        Ok(Self { repository: Arc::new(repository), host, needed: Arc::default() })
+        Ok(Self { repository: Arc::new(repository), host, needed: Arc::default(), copier: Arc::default() })
     }
 
     /// Adds the next pack, before any work begins. Of two copies of a chunk the later is preferred. Says whether the
@@ -134,6 +136,26 @@ impl ChunkStore {
     #[napi(catch_unwind, ts_return_type = "Promise<RestoreSummary>")]
     pub fn restore<'env>(&self, env: &'env Env, plan: RestorePlan) -> Result<Object<'env>> {
         self.run(env, |repository, _| restore::restore(repository, &plan.try_into()?).map(RestoreSummary::from))
+    }
+
+    /// Copies a snapshot of `source`, and gives its new top.
+    #[napi(catch_unwind, ts_return_type = "Promise<string>")]
+    pub fn copy<'env>(&self, env: &'env Env, source: &ChunkStore, top: String) -> Result<Object<'env>> {
+        let (source, copier) = (Arc::clone(&source.repository), Arc::clone(&self.copier));
+        self.run(env, move |target, _| Ok(hex_of(&copier.copy(&source, target, top_of(&top)?)?)))
+    }
+
+    /// Spares later calls of `copy` the chunks of a snapshot that was copied before.
+    #[napi(catch_unwind, ts_return_type = "Promise<void>")]
+    pub fn recall<'env>(
+        &self,
+        env: &'env Env,
+        source: &ChunkStore,
+        original: String,
+        copy: String,
+    ) -> Result<Object<'env>> {
+        let (source, copier) = (Arc::clone(&source.repository), Arc::clone(&self.copier));
+        self.run(env, move |target, _| copier.recall(&source, target, &top_of(&original)?, &top_of(&copy)?))
     }
 
     /// A path that ends in a slash is a folder's.

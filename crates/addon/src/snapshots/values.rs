@@ -14,6 +14,12 @@ pub fn top_of(hex: &str) -> Result<Node> {
     Node::top(&bytes.ok_or_else(|| Error::Invalid("A top node is not in hex".into()))?)
 }
 
+pub fn hex_of(top: &Node) -> String {
+    let mut bytes = Vec::new();
+    top.write(&mut bytes);
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
 fn time_of(ms: f64) -> Time {
     ((ms / 1000.0).floor() as i64, ms.rem_euclid(1000.0) as u32 * 1_000_000)
 }
@@ -98,10 +104,8 @@ pub struct BackupSummary {
 
 impl From<backup::Summary> for BackupSummary {
     fn from(summary: backup::Summary) -> Self {
-        let mut top = Vec::new();
-        summary.top.write(&mut top);
         Self {
-            top: top.iter().map(|byte| format!("{byte:02x}")).collect(),
+            top: hex_of(&summary.top),
             files: summary.files as f64,
             size: summary.size as f64,
             new_files: summary.new_files as f64,

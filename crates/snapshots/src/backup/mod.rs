@@ -1,6 +1,6 @@
 //! Makes a snapshot's chunks and its top node.
 
-mod saver;
+pub(crate) mod saver;
 mod scope;
 mod walk;
 

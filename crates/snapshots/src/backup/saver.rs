@@ -74,6 +74,11 @@ impl<'a> Saver<'a> {
         Ok(Piece { size: chunk.len() as u64, chunk: Some(id) })
     }
 
+    /// A chunk of content that is already cut.
+    pub fn chunk(&self, bytes: &[u8]) -> Result<Piece> {
+        self.save(&self.content, bytes)
+    }
+
     pub fn listing(&self, bytes: &[u8]) -> Result<Vec<Piece>> {
         self.repository
             .chunker

@@ -13,7 +13,7 @@ use super::scope::{Place, Scope};
 use super::{Plan, Source, Summary};
 use crate::disk;
 use crate::error::{Error, Problem, Result, shown};
-use crate::node::{Kind, LISTING, MAX_LISTING_BYTES, Node, Piece, order};
+use crate::node::{Kind, MAX_LISTING_BYTES, Node, Piece, append, order};
 use crate::repository::{Repository, lock};
 
 /// How often a file is read before it is given up as changing.
@@ -38,13 +38,6 @@ impl Earlier {
         while self.0.next_if(|node| order(node.key(), key).is_lt()).is_some() {}
         self.0.next_if(|node| node.key() == key)
     }
-}
-
-fn append(listing: &mut Vec<u8>, node: &Node) {
-    if listing.is_empty() {
-        listing.extend(LISTING.header);
-    }
-    node.write(listing);
 }
 
 fn is_same_file(a: &Node, a_size: u64, b: &Node, b_size: u64) -> bool {
