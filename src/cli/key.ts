@@ -1,6 +1,8 @@
 import { writeFileSync } from 'node:fs'
+import { dirname } from 'node:path'
 import type { Command } from 'commander'
 import { codeOf, TallystickError } from '../common/errors.js'
+import { syncFolder } from '../common/files.js'
 import { checkNewPassphrase, generatePassphrase, normalizePassphrase } from '../common/passphrase.js'
 import { plural, quote } from '../common/text.js'
 import { PASSPHRASE_WAYS } from './passphrases.js'
@@ -23,6 +25,7 @@ async function generateInto(session: Session, path: string): Promise<string> {
       `${quote(path)} exists already. To use it, give it as --passphrase-file.`,
     )
   }
+  await syncFolder(dirname(path))
   session.note(`The new passphrase is in ${quote(path)}. Keep it somewhere other than this machine.`)
   return passphrase
 }

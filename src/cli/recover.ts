@@ -1,4 +1,6 @@
+import { join } from 'node:path'
 import type { Command } from 'commander'
+import { KeyFile } from '../common/key-file.js'
 import { plural, quote } from '../common/text.js'
 import type { RecoverReport } from '../index.js'
 import { Vault } from '../vault/vault.js'
@@ -6,6 +8,8 @@ import { parseMoment } from './arguments.js'
 import { PASSPHRASE_WAYS } from './passphrases.js'
 import { firstFew, nextSteps, storeGrid, unexplainedLines } from './report.js'
 import { action, EXIT, type Session, usageError } from './session.js'
+
+const KEY_FILE = 'key'
 
 interface Flags {
   readonly key?: string
@@ -49,10 +53,21 @@ function presentLines(session: Session, { unexplained, stores }: RecoverReport):
   ]
 }
 
+function hasLockedKey(folder: string): boolean {
+  try {
+    return new KeyFile(join(folder, KEY_FILE)).isLocked
+  } catch {
+    return false
+  }
+}
+
 async function recoverCommand(session: Session, stores: string[], flags: Flags): Promise<number> {
   session.restoring = true
   const { folder } = session
+  const wasLocked = hasLockedKey(folder)
   const report = await recovered(session, stores, flags)
+  if (wasLocked && !hasLockedKey(folder))
+    session.warn(`The vault's key file is no longer locked. To lock it: ${session.command('key', 'lock')}`)
   session.print(report, () => [
     `Recovered ${plural(report.files, 'file')}${report.snapshots > 0 ? ` and ${plural(report.snapshots, 'snapshot')}` : ''} into ${quote(folder)}.`,
     ...storeGrid(report.stores),

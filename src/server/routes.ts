@@ -112,8 +112,8 @@ async function listObjects(exchange: Exchange, { store }: Backend, argument: unk
 
 async function tellRetention(exchange: Exchange, { store }: Backend): Promise<void> {
   const retention = await store.retention?.({ signal: exchange.signal })
-  const { retainMs = null, isSuspended = false } = retention ?? {}
-  exchange.send(200, 'application/json', JSON.stringify({ remembers: !!retention, retainMs, suspended: isSuspended }))
+  const { retainMs = null, sinceMs = null, isSuspended: suspended = false } = retention ?? {}
+  exchange.send(200, 'application/json', JSON.stringify({ remembers: !!retention, retainMs, sinceMs, suspended }))
 }
 
 /** The same handler, on the store as it was at the time in the query's `at`. */

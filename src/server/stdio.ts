@@ -56,6 +56,10 @@ export async function serveStdio({ input, output, signal, ...options }: StdioOpt
   const greeting = await abortable(readGreeting(input), signal).catch(refuse)
   if (!greeting) return
   const prepare = async (): Promise<[Dispatcher, () => Promise<void>]> => {
+    if (options.retainMs !== undefined && options.store === undefined) {
+      const reason = 'a client that may name any folder can name that of the history'
+      throw new TallystickError('INVALID_ARGUMENT', `--retain needs the store to be given, since ${reason}.`)
+    }
     const settings = checkStoreOptions({ ...options, store: options.store ?? folderAt(greeting.folder) })
     const backend = await openBackend(settings)
     return [new Dispatcher(settings, backend, () => 'owner'), backend.release]

@@ -3,6 +3,7 @@ import { abortable, ignore } from '../common/async.js'
 import { checkInteger } from '../common/check.js'
 import { messageOf, TallystickError, throwIfAborted } from '../common/errors.js'
 import { LocalTrouble, localTroubleIn } from '../common/local-trouble.js'
+import { SEARCH_MS } from './listing.js'
 import { fixedPatience, ProgressPatience, type Transfer } from './patience.js'
 import { readOnly } from './read-only.js'
 import { MARKER, type Store, type StoreOptions } from './store.js'
@@ -136,6 +137,7 @@ export function withDeadline(store: Store, timeoutMs?: number): TimedStore {
 
   const read: Store['read'] = (name, offset, into, options) =>
     call({ bytes: into?.length }, options, (inner) => store.read(name, offset, into, inner))
+  const patient = store.listsSlowly && timeoutMs === undefined ? withDeadline(store, SEARCH_MS) : undefined
   const respond = store.respond?.bind(store)
   const respondLive = store.respondLive?.bind(store)
   const sweep = store.sweep?.bind(store)
@@ -147,7 +149,7 @@ export function withDeadline(store: Store, timeoutMs?: number): TimedStore {
     write: (name, data, options) =>
       call({ bytes: data?.length, isUpload: true }, options, (inner) => store.write(name, data, inner)),
     read,
-    list: (prefix, options) => inRuns(options, (inner) => store.list(prefix, inner)),
+    list: patient?.list ?? ((prefix, options) => inRuns(options, (inner) => store.list(prefix, inner))),
     delete: (name, options) => call(SMALL, options, (inner) => store.delete(name, inner)),
     close: store.close?.bind(store),
     sweep: sweep && ((options) => inRuns(options, sweep)),

@@ -126,17 +126,21 @@ export class DirectoryStore implements Store {
   }
 
   /**
-   * @internal Gives an object of another store on this disk a name here, durably and without copying its bytes. With
-   * `move` it loses its name there. False if there is no such object.
+   * @internal Gives an object of another store on this disk a name here, durably and without copying its bytes. The
+   * name is asked for once more when the bytes are held, and must stay in its folder. False if there is no such object.
    */
-  async adopt(name: string, from: DirectoryStore, theirs: string, move: boolean): Promise<boolean> {
-    const [path, source] = [this.#pathOf(name), from.#pathOf(theirs)]
+  async adopt(nameNow: () => string, from: DirectoryStore, theirs: string): Promise<boolean> {
+    const [name, source] = [nameNow(), from.#pathOf(theirs)]
+    const folder = dirname(this.#pathOf(name))
     const adopted = await this.#call(undefined, async () => {
       if (!(await stat(source).catch(absentIsFine))?.isFile()) return false
-      await this.#inFolderOf(name, () => (move ? moveIntoPlace(source, path) : linkOrCopy(source, path)))
+      await withTemporary(folder, async (temporary) => {
+        await this.#inFolderOf(name, () => linkOrCopy(source, temporary))
+        await moveIntoPlace(temporary, this.#pathOf(nameNow()))
+      })
       return true
     })
-    if (adopted) await this.#sync(dirname(path))
+    if (adopted) await this.#sync(folder)
     return adopted
   }
 

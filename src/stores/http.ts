@@ -3,7 +3,7 @@ import { codeOf, type ErrorCode, messageOf, TallystickError } from '../common/er
 import { printable } from '../common/text.js'
 import { weightOf } from './batches.js'
 import { tokenOf } from './credentials.js'
-import { readListing } from './listing.js'
+import { readListing, SEARCH_MS } from './listing.js'
 import { readOptionFile, type ServerLocation } from './location.js'
 import { fault, type Reply, rangeHeader, readRange } from './reply.js'
 import { Busy, Transient, transientFor, withRetries } from './retry.js'
@@ -23,6 +23,7 @@ import { type Outgoing, Transport, type TransportOptions } from './transport.js'
 import { decodeAnswers, encodeChallenges, maxAnswersBytes, PROTOCOL_HEADER, PROTOCOL_VERSION } from './wire.js'
 
 const MAX_ERROR_BYTES = 4096
+const MAX_DATE_MS = 8.64e15
 /** A seek on a spinning disk. */
 const SAMPLE_MS = 10
 
@@ -73,10 +74,11 @@ function strangerError({ status, headers }: Reply, proxy: string | undefined): T
 
 function retentionIn(body: Buffer): Retention | undefined {
   try {
-    const { remembers, retainMs, suspended } = JSON.parse(body.toString())
+    const { remembers, retainMs, sinceMs, suspended } = JSON.parse(body.toString())
     if (remembers !== true) return undefined
     return {
       retainMs: retainMs === null ? undefined : checkInteger('retainMs', retainMs),
+      sinceMs: sinceMs === null ? undefined : checkInteger('sinceMs', sinceMs, 0, MAX_DATE_MS),
       isSuspended: suspended === true,
     }
   } catch {
@@ -115,7 +117,7 @@ export class HttpStore implements Store {
   }
 
   list(prefix: string, options?: StoreOptions): AsyncIterable<StoredObject> {
-    return this.#list('objects?', prefix, options)
+    return this.#list({ path: 'objects?' }, prefix, options)
   }
 
   async retention(options?: StoreOptions): Promise<Retention | undefined> {
@@ -130,7 +132,7 @@ export class HttpStore implements Store {
   asOf(timeMs: number): Pick<Store, 'read' | 'list'> {
     return {
       read: async (name, ...rest) => this.#read(`past/${pathOf(name)}?at=${timeMs}`, ...rest),
-      list: (...call) => this.#list(`past/objects?at=${timeMs}&`, ...call),
+      list: (...call) => this.#list({ path: `past/objects?at=${timeMs}&`, workMs: SEARCH_MS }, ...call),
     }
   }
 
@@ -181,8 +183,12 @@ export class HttpStore implements Store {
     })
   }
 
-  async *#list(route: string, prefix: string, options?: StoreOptions): AsyncIterable<StoredObject> {
-    const call = { method: 'GET', path: `${route}prefix=${checkPrefix(prefix)}` }
+  async *#list(
+    { path, workMs }: Pick<Call, 'path' | 'workMs'>,
+    prefix: string,
+    options?: StoreOptions,
+  ): AsyncIterable<StoredObject> {
+    const call = { method: 'GET', workMs, path: `${path}prefix=${checkPrefix(prefix)}` }
     yield* readListing(await this.#call({ ...call, accept: [200] }, options, async (reply) => reply), prefix)
   }
 

@@ -6,6 +6,9 @@ import { isObjectName, MAX_NAME_LENGTH, type StoredObject } from './store.js'
 /** A listing that goes on past this is taken to be endless. */
 export const MAX_LISTED_OBJECTS: number = 1 << 24
 
+/** How long a listing of the past may be silent. It must look through every later name, of which there may be a flood. */
+export const SEARCH_MS = 3_600_000
+
 const MAX_LINE_LENGTH = MAX_NAME_LENGTH + 16
 const LINES_PER_CHUNK = 256
 /** A caller may work on each object as it comes. Reading ahead lets the server finish before it finds us idle. */

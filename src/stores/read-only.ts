@@ -10,6 +10,7 @@ export function readOnly({ location, reportsProgress }: Store, view: Pick<Store,
   return {
     location,
     reportsProgress,
+    listsSlowly: true,
     read: (...call) => view.read(...call),
     list: (...call) => view.list(...call),
     write: refuse,

@@ -48,6 +48,9 @@ export interface Store {
   /** Releases connections. */
   close?(): Promise<void>
 
+  /** @internal Whether it may search for a long time between two objects of a listing. */
+  readonly listsSlowly?: boolean
+
   /** @internal Whether its calls use `onMoved`. */
   readonly reportsProgress?: boolean
 
@@ -76,6 +79,8 @@ export interface Store {
 export interface Retention {
   /** For how long. A bucket does not say. */
   readonly retainMs?: number
+  /** The earliest time that it can show, by its own clock. A bucket does not say. */
+  readonly sinceMs?: number
   /** It still has what it kept, and keeps no more. */
   readonly isSuspended?: boolean
 }

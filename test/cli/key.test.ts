@@ -37,3 +37,12 @@ test('a deposit needs a strong passphrase, and a generated one goes only to a ne
   expect(stdout + stderr).not.toContain(readFileSync(join(root, 'made'), 'utf8').trim())
   if (process.platform !== 'win32') expect(statSync(join(root, 'made')).mode & 0o777).toBe(0o600)
 })
+
+test('a recovery that leaves the key unlocked says so', async () => {
+  const { vault, root } = await directoryVault()
+  const stores = (await vault.status()).stores.map(({ location }) => location)
+  writeFileSync(join(root, 'copy'), readFileSync(vault.keyFile))
+  await vault.lockKey(QUICKLY)
+  const { code, stderr } = await commandIn(root)('recover', '--key', 'copy', ...stores)
+  expect([code, stderr]).toEqual([0, expect.stringContaining('no longer locked')])
+})

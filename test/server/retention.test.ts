@@ -108,7 +108,40 @@ test('what is kept fills the quota until it expires, and is never dropped for a 
   expect((await textsOf(store.asOf(then))).a).toBe('x'.repeat(60))
   later(2 * DAY_MS)
   await put(store, 'b', 'y'.repeat(60))
-  expect(await textsOf(store.asOf(then))).toEqual({ marker: '' })
+  await failsWith(textsOf(store.asOf(then)), 'STORE_DENIED', /remembers only back to/)
+  await failsWith(readObject(store.asOf(then), 'marker', 10), 'STORE_DENIED')
+  expect(await textsOf(store.asOf(Date.now() - DAY_MS))).toEqual({ marker: '' })
+})
+
+test('a server claims no history from before it was told to keep one', async () => {
+  const later = movableClock()
+  const first = await serve()
+  await put(first.store, 'marker', 'good')
+  const before = later()
+  await put(first.store, 'marker', 'evil')
+  const { store } = await serve({ store: first.root, retainMs })
+  expect((await store.retention()).sinceMs).toBeGreaterThan(before)
+  await failsWith(textsOf(store.asOf(before)), 'STORE_DENIED', /remembers only back to/)
+  expect(await textsOf(store.asOf(later()))).toEqual({ marker: 'evil' })
+})
+
+test('two servers on one folder that change the same objects at once leave the past as it was', async () => {
+  const later = movableClock()
+  const first = await serve({ retainMs })
+  const second = await serve({ store: first.root, retainMs })
+  const old = Object.fromEntries(Array.from({ length: 60 }, (_, index) => [`d/${index}`, 'old']))
+  await put(first.store, 'marker', '')
+  await Promise.all(Object.keys(old).map((name) => put(first.store, name, 'old')))
+  const then = later()
+  // The second server's calls queue for its disk, while the first one's overtake them.
+  const deletions = Promise.allSettled(Object.keys(old).map((name) => second.store.delete(name)))
+  await Promise.allSettled(
+    Object.keys(old)
+      .toReversed()
+      .map((name) => put(first.store, name, 'new')),
+  )
+  await deletions
+  expect(await textsOf(first.store.asOf(then))).toEqual({ marker: '', ...old })
 })
 
 test('it leaves the mount point of an absent disk empty', async () => {
@@ -119,9 +152,13 @@ test('it leaves the mount point of an absent disk empty', async () => {
 })
 
 test('a server says how long it remembers, and one that does not says so', async () => {
-  expect(await (await serve({ retainMs })).store.retention()).toEqual({ retainMs, isSuspended: false })
+  const { store } = await serve({ retainMs })
+  await put(store, 'marker', '')
+  expect(await store.retention()).toEqual({ retainMs, sinceMs: 0, isSuspended: false })
   expect(await (await serve()).store.retention()).toBeUndefined()
   expect((await start(['serve', scratch(), '--retain', '30']).done).stderr).toContain('needs a unit')
+  const unbound = start(['serve', '--stdio', '--retain', '30d'], { input: 'tallystick-stdio 1 {"folder":"/a"}\n' })
+  expect((await unbound.done).stdout).toContain('needs the store to be given')
 })
 
 test('a history of version 1 is read, and a later version is refused', async () => {

@@ -117,6 +117,15 @@ test('authentic forgeries on stores without a history hide and spoil nothing, ev
   bare[4].before = (method, name) =>
     method === 'read' && name === segment && new Promise((resolve) => setTimeout(resolve, 400))
   await expectFiles(past, FILES)
+
+  bare[4].before = () => Promise.reject(new Error('It is away.'))
+  await failsWith(past.get('large'), 'TOO_FEW_STORES', /may hold forgeries/)
+})
+
+test('a folder that was filled from doubted stores is not called sure by a second recovery', async () => {
+  const { vault, stores, asOf, recover } = await remembering([4, 5])
+  const { into } = await recover({ stores: stores.slice(0, 4) })
+  await failsWith(Vault.recover(into, { keyFile: vault.keyFile, stores, asOf }), 'ALREADY_EXISTS', /other stores/)
 })
 
 test('a store without a history gives what it still has, although its marker has gone', async () => {

@@ -92,6 +92,34 @@ test("the other vault's own files and changes are never replaced, and what it ha
   expectBytes(await other.get('removed'), SMALL)
 })
 
+test.each([
+  ['packed', SMALL],
+  ['large', LARGE],
+])('a change that the other vault makes to a %s file during the copy stays', async (_, bytes) => {
+  const [{ vault, stores }, { vault: other }] = [await memoryVault(), await memoryVault()]
+  await vault.put('z', bytes)
+  await vault.copyTo(other)
+  await vault.put('a', LARGE)
+  await vault.put('z', bytes, overwrite)
+  const changes = []
+  for (const store of stores) {
+    store.before = (method, name) => {
+      if (method !== 'read' || !name.startsWith('segments/')) return undefined
+      changes[0] ??= other.put('z', Buffer.from('mine'), overwrite)
+      return changes[0]
+    }
+  }
+  expect(await vault.copyTo(other)).toMatchObject({ ok: false, files: 1, failures: [{ name: 'z', lost: false }] })
+  expectBytes(await other.get('z'), Buffer.from('mine'))
+})
+
+test('a put from the progress callback of a put of the same name waits its turn', async () => {
+  const { vault } = await memoryVault()
+  const puts = []
+  await vault.put('file', SMALL, { onProgress: () => puts.push(vault.put('file', Buffer.from('two'), overwrite)) })
+  expect(await Promise.all(puts)).toMatchObject([{ version: 2 }])
+})
+
 test('versions that the other vault would not keep are reported, every time', async () => {
   const [{ vault }, { vault: other }] = [await memoryVault({ keep: 3 }), await memoryVault()]
   for (const text of ['one', 'two']) await vault.put('file', Buffer.from(text), overwrite)

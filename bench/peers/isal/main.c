@@ -34,9 +34,8 @@ static void prepare(Plan *plan, const int *sources, const int *targets) {
         matrix[row * data + column] ^= gf_mul(wanted[row * data + i], inverse[i * data + column]);
   ec_init_tables(data, parity, matrix, plan->tables);
 #if defined(__x86_64__) && ISAL_VERSION >= ISAL_MAKE_VERSION(2, 31, 0)
-  // From this version, the tables above may be in the form for GFNI.
-  if (multiply != ec_encode_data)
-    for (int i = 0; i < data * parity; i++) gf_vect_mul_init(matrix[i], plan->tables + 32 * i);
+  // From this version, the tables above may be in the form for GFNI, which the AVX2 code cannot read.
+  if (multiply != ec_encode_data) ec_init_tables_base(data, parity, matrix, plan->tables);
 #endif
   for (int i = 0; i < data; i++) plan->inputs[i] = shards[sources[i]];
   for (int i = 0; i < parity; i++) plan->outputs[i] = shards[targets[i]];

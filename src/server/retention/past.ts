@@ -2,6 +2,7 @@ import { ignore } from '../../common/async.js'
 import { TallystickError } from '../../common/errors.js'
 import { MAX_LISTED_OBJECTS } from '../../stores/listing.js'
 import type { Store, StoredObject, StoreOptions } from '../../stores/store.js'
+import type { Archive } from './archive.js'
 import { type PastRecord, parseRecord, recordsOf, recordsUnder } from './records.js'
 
 type Found = PastRecord & { readonly bytes: number }
@@ -15,11 +16,19 @@ function checkCount(count: number): void {
  * A store as it was at one time. The present is always looked at before the records: whatever changes in between has
  * left a record by then, which overrules it.
  */
-export function pastOf(present: Store, archive: Store, timeMs: number): Pick<Store, 'read' | 'list'> {
+export function pastOf(present: Store, archive: Archive, timeMs: number): Pick<Store, 'read' | 'list'> {
+  /** Comes after the records are read, so that none can have expired unnoticed. */
+  async function checkComplete(options: StoreOptions | undefined): Promise<void> {
+    const sinceMs = await archive.since(options)
+    if (timeMs >= (sinceMs ?? Infinity)) return
+    const reach = sinceMs === undefined ? 'has no history' : `remembers only back to ${new Date(sinceMs).toISOString()}`
+    throw new TallystickError('STORE_DENIED', `The store ${reach}.`)
+  }
+
   /** For each object, by what the names of its records begin with, the earliest record after the time. */
   async function earliest(prefix: string, options: StoreOptions | undefined): Promise<Map<string, Found>> {
     const found = new Map<string, Found>()
-    for await (const { name: key, bytes } of archive.list(prefix, options)) {
+    for await (const { name: key, bytes } of archive.store.list(prefix, options)) {
       const record = parseRecord(key)
       if (!record || record.timeMs <= timeMs) continue
       const object = record.name === undefined ? key.slice(0, key.indexOf('.') + 1) : recordsOf(record.name)
@@ -34,14 +43,16 @@ export function pastOf(present: Store, archive: Store, timeMs: number): Pick<Sto
       const reading = present.read(name, offset, into, options)
       await reading.catch(ignore)
       const record = (await earliest(recordsOf(name), options)).get(recordsOf(name))
-      if (!record) return reading
-      return record.wasThere ? archive.read(record.key, offset, into, options) : undefined
+      const size = record?.wasThere ? await archive.store.read(record.key, offset, into, options) : undefined
+      await checkComplete(options)
+      return record ? size : reading
     },
 
     async *list(prefix, options): AsyncGenerator<StoredObject> {
       const now: StoredObject[] = []
       for await (const object of present.list(prefix, options)) checkCount(now.push(object))
       const [plain, hashed] = [await earliest(recordsUnder(prefix), options), await earliest('h/', options)]
+      await checkComplete(options)
       for (const { name, bytes } of now) {
         const record = hashed.get(recordsOf(name))
         if (record ? record.wasThere : !plain.has(recordsOf(name))) yield { name, bytes: record?.bytes ?? bytes }

@@ -49,3 +49,14 @@ export function parseRecord(key: string): PastRecord | undefined {
     wasThere: state === 'was',
   }
 }
+
+/** The folder of empty objects whose names say from when the records are complete. */
+export const SINCE = 'since/'
+
+export function sinceName(timeMs: number): string {
+  return SINCE + String(timeMs).padStart(15, '0')
+}
+
+export function parseSince(name: string): number | undefined {
+  return /^since\/\d{15}$/.test(name) ? Number(name.slice(SINCE.length)) : undefined
+}

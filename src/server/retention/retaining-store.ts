@@ -10,7 +10,7 @@ import {
 } from '../../stores/store.js'
 import { ARCHIVE, Archive } from './archive.js'
 import { pastOf } from './past.js'
-import { newRecord, parseRecord } from './records.js'
+import { parseRecord } from './records.js'
 
 function isReserved(name: string): boolean {
   return name === ARCHIVE || name.startsWith(`${ARCHIVE}/`)
@@ -52,14 +52,14 @@ export class RetainingStore implements Store {
 
   static async around(store: Store, retainMs: number): Promise<RetainingStore> {
     const archive = new Archive(store)
-    await archive.checkFormat()
+    await archive.open()
     return new RetainingStore(store, archive, retainMs)
   }
 
   async write(name: string, data: Uint8Array, options?: StoreOptions): Promise<void> {
     checkObjectSize(data)
     await this.#changes.run(checkName(name), async () => {
-      await this.#record(name)
+      await this.#archive.record(name, true)
       await this.#store.write(name, data, options)
     })
   }
@@ -73,36 +73,40 @@ export class RetainingStore implements Store {
     for await (const object of this.#store.list(prefix, options)) if (!isReserved(object.name)) yield object
   }
 
-  async delete(name: string): Promise<void> {
-    await this.#changes.run(checkName(name), () => this.#archive.keep(name, newRecord(name, Date.now()).was, true))
+  async delete(name: string, options?: StoreOptions): Promise<void> {
+    await this.#changes.run(checkName(name), async () => {
+      if (await this.#archive.record(name, false)) await this.#store.delete(name, options)
+    })
   }
 
-  async retention(): Promise<Retention> {
-    return { retainMs: this.#retainMs }
+  async retention(options?: StoreOptions): Promise<Retention> {
+    return { retainMs: this.#retainMs, sinceMs: await this.#archive.since(options) }
   }
 
   asOf(timeMs: number): Pick<Store, 'read' | 'list'> {
-    return pastOf(this, this.#archive.store, timeMs)
+    return pastOf(this, this.#archive, timeMs)
   }
 
   /** Removes the records that have had their time. `onFreed` is told the size of each. */
   async expire(onFreed: (bytes: number) => void, options?: StoreOptions): Promise<void> {
     const now = Date.now()
     if (now < this.#nextExpiryMs) return
-    const { store } = this.#archive
+    const [{ store }, lastMs] = [this.#archive, now - this.#retainMs]
     let earliestMs = now
+    let givingUp: Promise<void> | undefined
     await forEachAhead(store.list('', options), 4, async ({ name, bytes }) => {
       const record = parseRecord(name)
       if (!record) return
-      if (record.timeMs + this.#retainMs <= now) await store.delete(name, options).then(() => onFreed(bytes))
-      else earliestMs = Math.min(earliestMs, record.timeMs)
+      if (record.timeMs > lastMs) {
+        earliestMs = Math.min(earliestMs, record.timeMs)
+        return
+      }
+      givingUp ??= this.#archive.giveUpBefore(lastMs)
+      await givingUp
+      await store.delete(name, options)
+      onFreed(bytes)
     })
     this.#nextExpiryMs = earliestMs + this.#retainMs
-  }
-
-  async #record(name: string): Promise<void> {
-    const { was, absent } = newRecord(name, Date.now())
-    if (!(await this.#archive.keep(name, was, false))) await this.#archive.noteAbsent(name, absent)
   }
 
   /** The record is made only once the last byte is in, or a slow upload could replace what was written meanwhile. */
@@ -115,7 +119,7 @@ export class RetainingStore implements Store {
     let endTurn = (): void => {}
     const record = async (): Promise<void> => {
       endTurn = await this.#changes.take(name)
-      await this.#record(name)
+      await this.#archive.record(name, true)
     }
     async function* thenRecord(): AsyncGenerator<Uint8Array> {
       yield* chunks

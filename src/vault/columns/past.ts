@@ -15,24 +15,34 @@ function whatIsLeft(store: Store, timeMs: number): View {
   let past: Promise<View | undefined> | undefined
   const findPast = async (): Promise<View | undefined> => {
     try {
-      return (await store.retention?.()) && store.asOf?.(timeMs)
+      const retention = await store.retention?.()
+      return retention && store.asOf?.(Math.max(timeMs, retention.sinceMs ?? 0))
     } catch (error) {
       past = undefined
       if (codeOf(error) !== 'STORE_FAULT') throw error
       return undefined
     }
   }
+  /** A history that has grown shorter meanwhile is looked up again by the next call. */
+  const unlessExpired = (error: unknown): undefined => {
+    if (codeOf(error) !== 'STORE_DENIED') throw error
+    past = undefined
+  }
   return {
     async read(...call) {
       past ??= findPast()
-      return (await (await past)?.read(...call)) ?? store.read(...call)
+      return (await (await past)?.read(...call).catch(unlessExpired)) ?? store.read(...call)
     },
     async *list(prefix: string, options?: StoreOptions): AsyncGenerator<StoredObject> {
       past ??= findPast()
       const seen = new Set<string>()
-      for await (const object of (await past)?.list(prefix, options) ?? []) {
-        seen.add(object.name)
-        yield object
+      try {
+        for await (const object of (await past)?.list(prefix, options) ?? []) {
+          seen.add(object.name)
+          yield object
+        }
+      } catch (error) {
+        unlessExpired(error)
       }
       for await (const object of store.list(prefix, options)) if (!seen.has(object.name)) yield object
     },

@@ -47,7 +47,7 @@ async function planPage(source: Connected, target: Connected, names: readonly st
 async function copyFile(source: Connected, target: Connected, job: Job, tally: CopyTally): Promise<void> {
   const { name } = job
   const { signal, onFault } = tally
-  let sent = 0
+  let { replaces } = job
   for (const { version, numbering } of job.steps) {
     const { size, mode, modifiedMs } = versionInfo(name, version)
     const reading = { version: version.version, signal, onFault }
@@ -60,22 +60,21 @@ async function copyFile(source: Connected, target: Connected, job: Job, tally: C
       const data =
         size < packedBelow(target.geometry) ? await get(source, name, reading) : readChunks(source, name, reading)
       const attributes = { mode, modifiedMs, public: 'public' in version && version.public }
-      const overwrite = job.replaces || sent > 0
-      const { faults } = await put(target, name, data, {
+      const { faults, storedAt } = await put(target, name, data, {
         ...attributes,
-        original: numbering,
-        overwrite,
+        original: { ...numbering, replaces },
+        overwrite: replaces !== undefined,
         signal,
         onProgress,
       })
       tally.faults.add(...faults)
       tally.addedBytes += size
-      sent++
+      replaces = Date.parse(storedAt)
     } catch (error) {
       tally.failWith(name, error)
     }
   }
-  if (sent > 0) tally.files++
+  if (replaces !== job.replaces) tally.files++
 }
 
 function* groupsOf(jobs: readonly Job[]): Generator<Job[]> {

@@ -11,8 +11,8 @@ interface Origin {
 
 export interface FilePlan {
   readonly steps: readonly { readonly version: Version; readonly numbering: Numbering }[]
-  /** Whether the target has the file, so that the first step replaces it. */
-  readonly replaces: boolean
+  /** The stamp of the target's newest version, which the first step replaces. */
+  readonly replaces?: number
   /** What the target records before the steps. */
   readonly origin: string
   /** Why some of the file will not be in the target. */
@@ -46,7 +46,7 @@ export function planFile(
   }
   const newest = held.at(-1)
   const copiedUpTo = newest ? [...stamps].find(([, here]) => here === newest.stamp)?.[0] : 0
-  const nothing = { steps: [], replaces: false, origin: '' }
+  const nothing = { steps: [], origin: '' }
   if (copiedUpTo === undefined) return { ...nothing, problem: 'the other vault has a file of its own with this name' }
   if (copiedUpTo > (versions.at(-1)?.stamp ?? 0)) return { ...nothing, problem: 'the other vault has a later version' }
 
@@ -70,5 +70,5 @@ export function planFile(
     leftOut.length > 0
       ? `it lacks ${plural(leftOut.length, 'earlier version')}, since the other vault ${why}`
       : undefined
-  return { steps, replaces: newest !== undefined, origin: encodeOrigin({ vaultId, stamps }), problem }
+  return { steps, replaces: newest?.stamp, origin: encodeOrigin({ vaultId, stamps }), problem }
 }

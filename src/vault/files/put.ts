@@ -15,8 +15,8 @@ import { inBatch } from '../packs/batches.js'
 import { inTurn } from '../packs/turns.js'
 import { fileInfo } from '../records/file-info.js'
 import { checkName } from '../records/names.js'
-import type { Numbering } from '../records/versions.js'
-import { exists, hasOwnRows, mayBePacked, oldestKept, pickVersion, stateOf } from '../records/versions.js'
+import type { Original } from '../records/versions.js'
+import { exists, hasOwnRows, mayBePacked, mayReplace, oldestKept, pickVersion, stateOf } from '../records/versions.js'
 import { type Change, type WriteResult, withChange, writeResult } from '../write/change.js'
 import { freshTokens } from './tokens.js'
 import { unbatched } from './unbatched.js'
@@ -31,7 +31,7 @@ export interface PutOptions extends CallOptions {
   /** A modification time to keep with the file, in whole milliseconds since 1970. Format 1 keeps none before that. */
   readonly modifiedMs?: number
   /** @internal The number and stamp that a copy from another vault keeps. */
-  readonly original?: Numbering
+  readonly original?: Original
 }
 
 /** All of a small file's bytes, or any file's chunks. */
@@ -134,7 +134,7 @@ export async function put(
     }
     const storeLocked = (): Promise<WriteResult> =>
       withChange(context, { id, name }, { signal }, (change) => {
-        if (exists(change.named) && overwrite !== true) throw alreadyExists(name)
+        if (!mayReplace(change.named, overwrite, original)) throw alreadyExists(name)
         return storeVersion(change, name, content, options)
       })
     try {

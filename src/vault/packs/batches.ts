@@ -17,8 +17,8 @@ import type { Connected } from '../columns/store-list.js'
 import { faultsOf } from '../columns/survey.js'
 import type { Attributes } from '../format/attributes.js'
 import { sharesOf } from '../format/pack.js'
-import type { Numbering } from '../records/versions.js'
-import { mayBePacked, numberingNow, oldestKept, successorOf } from '../records/versions.js'
+import type { Original } from '../records/versions.js'
+import { mayBePacked, mayReplace, numberingNow, oldestKept, successorOf } from '../records/versions.js'
 import { type Decision, withPack } from './pack-writer.js'
 
 /** A change to one file. No two that are under way in one vault may have the same name. */
@@ -29,7 +29,7 @@ export interface Asked extends Named, Attributes {
   readonly overwrite?: boolean
   /** The caller's lease, if it holds the file. */
   readonly lease?: string
-  readonly original?: Numbering
+  readonly original?: Original
 }
 
 export interface Batched {
@@ -44,11 +44,12 @@ export type Refused = 'needs lock'
 
 type Item = Call<Asked & { readonly size: number }, Batched | Refused>
 
-function obstacleTo({ name, bytes, overwrite, lease }: Asked, state: Contended): TallystickError | Refused | undefined {
+function obstacleTo(asked: Asked, state: Contended): TallystickError | Refused | undefined {
+  const { name, bytes, overwrite, lease, original } = asked
   if (lease !== undefined && !state.writers.includes(lease)) return stalled()
   if (lease === undefined && (state.writers.length > 0 || !mayBePacked(state))) return 'needs lock'
   if (!bytes) return state.entries.length === 0 ? notFound(name) : undefined
-  return state.entries.length > 0 && overwrite !== true ? alreadyExists(name) : undefined
+  return mayReplace(state, overwrite, original) ? undefined : alreadyExists(name)
 }
 
 function turnAway(item: Item, obstacle: TallystickError | Refused): void {

@@ -16,9 +16,17 @@ export function inTurn<T>(
   const turns = turnsOf(context)
   const before = turns.get(name)
   if (!before && context.catalog.format === 1) return work()
-  const result = before ? abortable(before, signal).then(work) : work()
-  const leave = (): void => void (turns.get(name) === own && turns.delete(name))
-  const own: Promise<void> = (before ? result.catch(ignore).then(() => before) : result).then(leave, leave)
+  let end = (): void => {}
+  const own = new Promise<void>((resolve) => {
+    end = resolve
+  })
+  // The turn is taken before the work begins, since a callback of the work may ask for the next one.
   turns.set(name, own)
+  const result = before ? abortable(before, signal).then(work) : (async () => work())()
+  const leave = (): void => {
+    if (turns.get(name) === own) turns.delete(name)
+    end()
+  }
+  void (before ? result.catch(ignore).then(() => before) : result).then(leave, leave)
   return result
 }

@@ -68,6 +68,17 @@ export interface Numbering {
   readonly stamp: number
 }
 
+/** The numbering that a copy from another vault keeps, and the stamp of the only version here that it may replace. */
+export interface Original extends Numbering {
+  readonly replaces: number | undefined
+}
+
+/** Whether a put may go ahead, as far as an existing file is concerned. */
+export function mayReplace(state: NameState, overwrite: boolean | undefined, original: Original | undefined): boolean {
+  if (!exists(state)) return true
+  return overwrite === true && (!original || retained(state).at(-1)?.stamp === original.replaces)
+}
+
 /** A new version's number and stamp are at least these. A copy from another vault asks for its original's. */
 export function numberingNow(): Numbering {
   return { version: 1, stamp: Date.now() }

@@ -22,14 +22,20 @@ export function checkMoment(given: unknown): number {
   throw new TallystickError('INVALID_ARGUMENT', `${new Date(timeMs).toISOString()} is in the future.`)
 }
 
-/** The past and the present must never be merged in one catalog. */
-export function checkFolder(folder: string, old: Settings | undefined, timeMs: number | undefined): void {
-  const isUsed = old !== undefined || (timeMs !== undefined && existsSync(join(folder, CATALOG_FILE)))
-  if (!isUsed || old?.asOf?.timeMs === timeMs) return
+function isSamePast(a: AsOf | undefined, b: AsOf | undefined): boolean {
+  const describe = (asOf: AsOf | undefined): string => JSON.stringify([asOf?.timeMs, asOf?.remembering.toSorted()])
+  return describe(a) === describe(b)
+}
+
+/** A catalog never merges the past with the present, nor what doubted stores said with what a history shows. */
+export function checkFolder(folder: string, old: Settings | undefined, asOf: AsOf | undefined): void {
+  const isUsed = old !== undefined || (asOf !== undefined && existsSync(join(folder, CATALOG_FILE)))
+  if (!isUsed || isSamePast(old?.asOf, asOf)) return
   const when = old?.asOf ? `as of ${new Date(old.asOf.timeMs).toISOString()}` : 'as it is now'
+  const from = old?.asOf?.timeMs === asOf?.timeMs ? ', from the histories of other stores' : ''
   throw new TallystickError(
     'ALREADY_EXISTS',
-    `${quote(folder)} holds the vault ${when}. Recover into a new folder, with --vault.`,
+    `${quote(folder)} holds the vault ${when}${from}. Recover into a new folder, with --vault.`,
   )
 }
 
@@ -42,8 +48,9 @@ async function recalls(
   try {
     const retention = await store.retention?.({ signal })
     const past = retention && store.asOf?.(timeMs)
-    if (!past) return undefined
-    const earliestMs = Date.now() - (retention.retainMs ?? Infinity)
+    // While versioning is suspended, objects can be replaced without a trace.
+    if (!past || retention.isSuspended) return undefined
+    const earliestMs = Math.max(retention.sinceMs ?? 0, Date.now() - (retention.retainMs ?? Infinity))
     if (timeMs < earliestMs) return `remembers only back to ${new Date(earliestMs).toISOString()}`
     return (await past.read(MARKER, 0, new Uint8Array(), { signal })) !== undefined || 'was no store at that time'
   } catch (error) {

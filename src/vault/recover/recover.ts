@@ -138,7 +138,7 @@ export async function recover(
   const keys = new Keys(givenKey.key)
   const remains = await Remains.in(folder, givenKey, options)
   const old = remains.settings
-  checkFolder(folder, old, timeMs)
+  checkFolder(folder, old, asOf)
   const places = new Places(folder, keys, options, asOf)
   let catalog: Catalog | undefined
   try {

@@ -1,9 +1,9 @@
 import { setMaxListeners } from 'node:events'
 import { abortable, onePer, settlesWithin } from '../../common/async.js'
 import { at } from '../../common/check.js'
-import { codeOf, throwIfAborted } from '../../common/errors.js'
+import { codeOf, TallystickError, throwIfAborted } from '../../common/errors.js'
 import { LocalTrouble } from '../../common/local-trouble.js'
-import { Faults, fault, faultFrom, isDamaged, type StoreReport } from '../../stores/faults.js'
+import { describeFaults, Faults, fault, faultFrom, isDamaged, type StoreReport } from '../../stores/faults.js'
 import type { StoreOptions } from '../../stores/store.js'
 import type { Column } from '../columns/survey.js'
 import type { Records } from '../records/revisions.js'
@@ -76,6 +76,7 @@ export class Fetcher {
     setMaxListeners(0, finished.signal)
     let arrived = 0
     let trouble: LocalTrouble | undefined
+    const unanswered: StoreReport[] = []
 
     const launch = async (column: Column): Promise<void> => {
       const started = performance.now()
@@ -87,7 +88,11 @@ export class Fetcher {
         }
       } catch (error) {
         if (error instanceof LocalTrouble) trouble = error
-        else if (codeOf(error) !== 'ABORTED') this.blame(faultFrom(column, error))
+        else if (codeOf(error) !== 'ABORTED') {
+          const report = faultFrom(column, error)
+          if (report.status === 'unreachable' && !column.doubted) unanswered.push(report)
+          this.blame(report)
+        }
       } finally {
         pending.delete(column)
         late.delete(column)
@@ -101,6 +106,7 @@ export class Fetcher {
         // A doubted store is asked only if the others fail, and never because they are late.
         for (let next = queue[0]; next; next = queue[0]) {
           if (arrived + pending.size - (next.doubted ? 0 : late.size) >= wanted) break
+          if (next.doubted) this.#checkMayDoubt(unanswered)
           queue.shift()
           pending.set(next, launch(next))
         }
@@ -126,6 +132,17 @@ export class Fetcher {
         if (isSlow) this.blame(fault(column, 'unreachable', 'it is slow to answer'))
       }
     }
+  }
+
+  /** Where enough stores remember, a doubted one stands in for bytes that they have lost, and not for an outage. */
+  #checkMayDoubt(unanswered: readonly StoreReport[]): void {
+    const remembering = this.columns.filter(({ doubted }) => !doubted).length
+    if (unanswered.length === 0 || remembering < this.context.geometry.dataColumns) return
+    throw new TallystickError(
+      'TOO_FEW_STORES',
+      `Too few of the stores that remember gave these bytes: ${describeFaults(unanswered)}. The others may hold forgeries. ` +
+        'Bring stores back, or recover into a new folder without these.',
+    )
   }
 
   #avoid(report: StoreReport): void {
