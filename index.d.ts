@@ -77,7 +77,7 @@ export declare class SqliteConnection {
 /** XORs a row's masks into `blocks`, which are those of the columns from `first_column` on. */
 export declare function addMasks(key: Uint8Array, row: number, firstColumn: number, blocks: Array<Uint8Array>): void
 
-/** Adds the aggregate of `blocks` to `output`, which is one block long. */
+/** Writes the aggregate of `blocks` to `output`, which is one block long. */
 export declare function aggregate(alpha: Uint8Array, blocks: Uint8Array, output: Uint8Array): void
 
 /** Adds Σ α^position·block to `output`, off the event loop. No user code may reach `blocks` or `output`. */
@@ -287,6 +287,9 @@ export interface RowSpan {
   firstRow: number
   rows: number
 }
+
+/** A function that does the filler's work from `start` on, on all cores, for about a millisecond. It gives how far it got. */
+export declare function shardAdvancer(): (start: number, ...args: Parameters<ReturnType<typeof shardFiller>>) => number
 
 /** A function that throws as the filler would, and writes nothing. */
 export declare function shardChecker(): ReturnType<typeof shardFiller>

@@ -90,6 +90,15 @@ export function notice(peer: string, reason: string): Section {
   return { title: `Skipped: ${peer}`, note: reason }
 }
 
+/** A warning if the first version number in `said` is below the one that the benchmark was written for. */
+export function warningIfOlder(peer: string, said: string, writtenFor: string): Section[] {
+  const found = /\d+(\.\d+)+/.exec(said)?.[0] ?? 'of an unknown version'
+  if (/^\d/.test(found) && found.localeCompare(writtenFor, 'en', { numeric: true }) >= 0) return []
+  const note = `${peer} is ${found}, and this benchmark was written for ${writtenFor}. An older peer may flatter us.`
+  progress(`Warning: ${note}`)
+  return [{ title: `Warning: an old ${peer}`, note }]
+}
+
 /** A line for whoever is waiting. It is not part of the report. */
 export function progress(text: string): void {
   console.error(text)

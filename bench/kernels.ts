@@ -5,10 +5,12 @@ import {
   figure,
   geometricMean,
   gigabytesPerSecond,
+  median,
   progress,
   ratio,
   type Section,
   type Settings,
+  warningIfOlder,
 } from './harness.js'
 import { Coder, type Program } from './peers/contestant.js'
 import { buildPeers, tallystick } from './peers/programs.js'
@@ -34,6 +36,8 @@ interface Race {
   /** Ours first. */
   readonly programs: readonly Program[]
   readonly gapBytes: number
+  /** Whether the contestants may use every core, which is worth their while only on the larger shards. */
+  readonly onAllCores?: boolean
 }
 
 interface Result {
@@ -43,10 +47,14 @@ interface Result {
   readonly rates: readonly number[]
 }
 
-/** Short turns, many times over: a neighbour on the same core comes and goes within a second. */
-function pace(quick: boolean, shardBytes: number): { rounds: number; turnMs: number } {
-  if (shardBytes > 2 ** 20) return { rounds: quick ? 3 : 9, turnMs: 0 }
-  return { rounds: quick ? 5 : 25, turnMs: shardBytes > 2 ** 16 ? 10 : 4 }
+/**
+ * Short turns, many times over: a neighbour on the same core comes and goes within a second. Shards that fit the second
+ * cache are made afresh several times, since the pages that a process happens to get change its speed by a quarter.
+ */
+function pace(quick: boolean, shardBytes: number): { setUps: number; rounds: number; turnMs: number } {
+  if (shardBytes > 2 ** 20) return { setUps: 1, rounds: quick ? 3 : 11, turnMs: 0 }
+  if (shardBytes > 2 ** 16) return { setUps: 1, rounds: quick ? 5 : 25, turnMs: 10 }
+  return { setUps: quick ? 1 : 7, rounds: 5, turnMs: 4 }
 }
 
 async function setUp(coders: readonly Coder[], line: string): Promise<void> {
@@ -66,19 +74,25 @@ const turn = (coder: Coder, operation: string) => ({
 
 async function measure(race: Race, coders: readonly Coder[], { quick, wants }: Settings): Promise<Result[]> {
   const results: Result[] = []
-  for (const [size, bytes] of quick ? SIZES.slice(0, 2) : SIZES) {
+  for (const [size, bytes] of SIZES.slice(race.onAllCores ? 1 : 0, quick ? 2 : undefined)) {
     for (const [data, parity] of SHAPES) {
       const label = `${data}+${parity} ${size}`
       const operations = OPERATIONS.filter((operation) => wants(`${race.name} ${operation} ${label}`))
       if (operations.length === 0) continue
       progress(`  ${race.name} ${label}`)
-      await setUp(coders, `setup ${data} ${parity} ${bytes} ${race.gapBytes}`)
-      for (const operation of operations) {
-        const times = await alternate(
-          coders.map((coder) => turn(coder, operation)),
-          pace(quick, bytes),
-        )
-        results.push({ operation, label, rates: times.map((ms) => gigabytesPerSecond(data * bytes, ms)) })
+      const { setUps, ...turns } = pace(quick, bytes)
+      const samples = new Map(operations.map((operation) => [operation, [] as number[][]]))
+      for (let count = 0; count < setUps; count++) {
+        await setUp(coders, `setup ${data} ${parity} ${bytes} ${race.gapBytes}`)
+        for (const [operation, times] of samples) {
+          const contestants = coders.map((coder) => turn(coder, operation))
+          times.push(await alternate(contestants, turns))
+        }
+      }
+      for (const [operation, times] of samples) {
+        const rateOf = (index: number): number =>
+          gigabytesPerSecond(data * bytes, median(times.map((each) => each[index] ?? Number.NaN)))
+        results.push({ operation, label, rates: coders.map((_, index) => rateOf(index)) })
       }
     }
   }
@@ -118,11 +132,14 @@ function report(race: Race, versions: readonly string[], results: readonly Resul
 }
 
 async function runRace(race: Race, settings: Settings): Promise<Section[]> {
-  const coders = race.programs.map((program) => new Coder(program))
+  const coders = race.programs.map((program) => new Coder(program, race.onAllCores))
   try {
     const versions = await Promise.all(coders.map(({ version }) => version))
     const results = await measure(race, coders, settings)
-    return results.length > 0 ? [report(race, versions, results)] : []
+    const warnings = race.programs.flatMap(({ name, writtenFor }, index) =>
+      writtenFor ? warningIfOlder(name, versions[index] ?? '', writtenFor) : [],
+    )
+    return results.length > 0 ? [report(race, versions, results), ...warnings] : []
   } finally {
     for (const coder of coders) coder.close()
   }
@@ -139,9 +156,9 @@ async function levelRow(level: string, quick: boolean): Promise<string[]> {
   try {
     await coder.ask(`setup 10 4 ${2 ** 16} 0`)
     const turns = ['encode', 'fingerprint', 'aggregate'].map((operation) => turn(coder, operation))
-    const times = await alternate(turns, pace(quick, 2 ** 16))
+    const times = await alternate(turns, { rounds: quick ? 5 : 25, turnMs: 4 })
     const rates = times.map((ms, index) => gigabytesPerSecond(index === 0 ? 10 * 2 ** 16 : 64 * 4096, ms))
-    return [level, ...rates.map(figure), ratio((rates[1] ?? 0) / (rates[0] ?? 0))]
+    return [level, ...rates.map(figure), ratio((rates[2] ?? 0) / (rates[1] ?? 0))]
   } finally {
     coder.close()
   }
@@ -150,9 +167,24 @@ async function levelRow(level: string, quick: boolean): Promise<string[]> {
 async function runLevels(levels: readonly string[], { quick, wants }: Settings): Promise<Section[]> {
   const rows: string[][] = []
   for (const level of levels) if (wants(`levels fingerprint ${level}`)) rows.push(await levelRow(level, quick))
-  const columns = ['GB/s', 'encode 10+4', 'fingerprint', 'aggregate', 'fingerprint against encode']
+  const columns = ['GB/s', 'encode 10+4', 'fingerprint', 'aggregate', 'aggregate against fingerprint']
   const note = 'From JavaScript, in cache: shards of 64 KiB, and 64 blocks of 4 KiB.'
   return rows.length > 0 ? [{ title: 'Each level of this CPU', note, columns, rows }] : []
+}
+
+async function runCalls({ wants }: Settings): Promise<Section[]> {
+  if (!wants('calls')) return []
+  const coder = new Coder(tallystick())
+  try {
+    await coder.ask('setup 4 2 128 0')
+    const turns = OPERATIONS.map((operation) => turn(coder, operation))
+    const times = await alternate(turns, { rounds: 25, turnMs: 10 })
+    const note = 'A 4+2 code on shards of 128 bytes, where nearly all of the time is the way from JavaScript to Rust.'
+    const rows = [['µs', ...times.map((ms) => figure(1000 * ms))]]
+    return [{ title: 'The cost of a call', note, columns: ['', ...OPERATIONS], rows }]
+  } finally {
+    coder.close()
+  }
 }
 
 export async function run(settings: Settings): Promise<Section[]> {
@@ -176,6 +208,17 @@ export async function run(settings: Settings): Promise<Section[]> {
       gapBytes: 0,
     },
     {
+      name: 'cores',
+      title: 'Reed-Solomon, on all cores',
+      note: 'Ours through `encodeAsync` and `reconstructAsync`, and klauspost with the goroutines that it chooses for the size.',
+      programs: [
+        { ...tallystick(), args: [...tallystick().args, 'cores'] },
+        ...peers.flatMap((peer) => (peer.allCoresArgs ? { ...peer, args: peer.allCoresArgs } : [])),
+      ],
+      gapBytes: 0,
+      onAllCores: true,
+    },
+    {
       name: 'staggered',
       title: 'Reed-Solomon, on staggered shards',
       note: 'A gap of 320 bytes keeps the shards out of one set of the cache, which favours kernels that read all at once.',
@@ -187,5 +230,5 @@ export async function run(settings: Settings): Promise<Section[]> {
   for (const race of races) {
     if (race.name !== 'avx2' || levels.includes('avx2')) sections.push(...(await runRace(race, settings)))
   }
-  return [...sections, ...(await runLevels(levels, settings)), ...notices]
+  return [...sections, ...(await runLevels(levels, settings)), ...(await runCalls(settings)), ...notices]
 }

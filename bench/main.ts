@@ -3,7 +3,7 @@ import { availableParallelism, cpus, totalmem, type } from 'node:os'
 import { join } from 'node:path'
 import { parseArgs } from 'node:util'
 import { simdLevel } from 'tallystick/kernels'
-import { progress, type Section, type Suite, versionOf } from './harness.js'
+import { progress, type Section, type Suite, versionOf, warningIfOlder } from './harness.js'
 
 const SUITES = new Map<string, () => Promise<Suite>>([
   ['kernels', () => import('./kernels.js')],
@@ -18,6 +18,9 @@ const SUITES = new Map<string, () => Promise<Suite>>([
   ['public-audit', () => import('./public-audit.js')],
   ['robust', () => import('./robust.js')],
 ])
+
+/** What the suites that race restic were written for. Each names the version that it met. */
+const RESTIC_VERSION = '0.19'
 
 const USAGE = `Usage: npm run bench -- [SUITE...] [--quick] [--only TEXT]... [--out DIR]
   SUITE        ${[...SUITES.keys()].join(', ')} (default: all)
@@ -61,7 +64,9 @@ const wants = (name: string): boolean =>
 
 for (const { name, load } of chosen) {
   progress(`Running ${name}…`)
-  const sections = await (await load()).run({ quick, wants })
+  const results = await (await load()).run({ quick, wants })
+  const restic = /restic \d[\d.]+/.exec(JSON.stringify(results))?.[0]
+  const sections = [...results, ...(restic ? warningIfOlder('restic', restic, RESTIC_VERSION) : [])]
   const command = ['npm run bench --', name, ...(quick ? ['--quick'] : []), ...only.map((text) => `--only '${text}'`)]
   const head = [`## ${name}`, `\`${command.join(' ')}\` on ${machine()}`]
   const report = (withCharts: boolean): string =>

@@ -10,6 +10,8 @@ export interface Program {
   readonly env?: Readonly<Record<string, string>>
   /** Whether its parity bytes are meant to equal ours. */
   readonly sameCode: boolean
+  /** The version that the benchmark expects, for a peer that comes from the machine. */
+  readonly writtenFor?: string
 }
 
 /** A prefix that keeps every contestant on one core, since each core of a shared host has its own neighbours. */
@@ -34,10 +36,10 @@ export class Coder {
   readonly #child: ChildProcessByStdio<Writable, Readable, null>
   readonly #lines: AsyncIterator<string>
 
-  constructor(program: Program) {
+  constructor(program: Program, onAllCores = false) {
     this.program = program
     const env = { ...process.env, ...program.env }
-    const [command = '', ...args] = [...PINNED, program.command, ...program.args]
+    const [command = '', ...args] = [...(onAllCores ? [] : PINNED), program.command, ...program.args]
     this.#child = spawn(command, args, { env, stdio: ['pipe', 'pipe', 'inherit'] })
     // A process that dies is reported where its answer is missed.
     this.#child.on('error', ignore).stdin.on('error', ignore)

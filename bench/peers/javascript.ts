@@ -23,6 +23,8 @@ const RONOMON = './ronomon/node_modules/@ronomon/reed-solomon'
 function tallystick({ data, parity, buffer, shards, lost }: Work): Calls {
   const code = new ReedSolomon(data, parity)
   const [element, blocks] = [buffer.subarray(0, 16), buffer.subarray(0, 64 * 4096)]
+  if (process.argv.includes('cores'))
+    return { encode: () => code.encodeAsync(shards), reconstruct: () => code.reconstructAsync(shards, lost) }
   return {
     encode: () => code.encode(shards),
     reconstruct: () => code.reconstruct(shards, lost),

@@ -8,6 +8,8 @@ import type { Program } from './contestant.js'
 export interface Peer extends Program {
   /** The arguments that hold it to AVX2, if it has anything wider. */
   readonly avx2Args?: readonly string[]
+  /** The arguments that let it use every core, if it can. */
+  readonly allCoresArgs?: readonly string[]
   /** Whether it takes shards wherever they lie, and so can be given a gap between them. */
   readonly anyLayout?: boolean
 }
@@ -62,11 +64,11 @@ export function buildPeers(): { peers: Peer[]; notices: Section[] } {
   const tunable = { args: [], avx2Args: ['avx2'], sameCode: true, anyLayout: true }
   const all: [Peer, failure: string | undefined][] = [
     [
-      { name: 'klauspost', command: go, ...tunable },
+      { name: 'klauspost', command: go, ...tunable, allCoresArgs: ['cores'] },
       attempt('klauspost', 'Go', 'go', 'build', '-buildvcs=false', '-o', go),
     ],
     [
-      { name: 'ISA-L', command: c, ...tunable },
+      { name: 'ISA-L', command: c, ...tunable, writtenFor: '2.32' },
       attempt('isal', 'libisal-dev', 'cc', '-O2', '-o', c, 'main.c', '-lisal'),
     ],
     [{ name: 'reed-solomon-erasure', command: rust, args: ['reed-solomon-erasure'], sameCode: true }, cargo],

@@ -1,15 +1,32 @@
+// JavaScript can detach or shrink a buffer at any moment, so no other thread may touch a user's shards while it runs.
+// There are two ways round that: short synchronous steps on all cores, and jobs on copies.
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import { Limiter } from '../common/async.js'
 import { at } from '../common/check.js'
 import { TallystickError } from '../common/errors.js'
 import { addon } from './addon.js'
 import { native } from './level.js'
 
+/** With more shards to fill than this, copying them takes less of the event loop's time than a share of the work. */
+const MAX_TARGETS_IN_PLACE = 8
 /** The bytes of one job, over all its shards. Copying them holds the event loop for well under a millisecond. */
 const JOB_BYTES = 2 ** 20
 /** Half of libuv's threads, which leaves the rest to file I/O. */
 const jobs = new Limiter(2)
+/** One step in each turn of the event loop, however many calls are under way. */
+const steps = new Limiter(1)
 const spareBuffers: Uint8Array[] = []
 const check = addon.shardChecker()
+const advance = addon.shardAdvancer()
+
+/** Checked shards of one length, of which those that `wanted` marks are filled from the first `data` of the others. */
+interface Work {
+  readonly shards: readonly Uint8Array[]
+  readonly length: number
+  readonly data: number
+  readonly points: Uint8Array
+  readonly wanted: Uint8Array
+}
 
 /** The same memory, without whatever a subclass or an own property has overridden. */
 function plainView(bytes: Uint8Array): Uint8Array {
@@ -17,44 +34,43 @@ function plainView(bytes: Uint8Array): Uint8Array {
   return real('length') === 0 ? new Uint8Array() : new Uint8Array(real('buffer'), real('byteOffset'), real('length'))
 }
 
-/**
- * Fills the shards that `wanted` marks, on another thread. JavaScript can detach or shrink a buffer at any moment, so
- * that thread only ever sees copies, a bounded strip at a time.
- */
-export async function fillInBackground(
-  shards: Uint8Array[],
-  data: number,
-  points: Uint8Array,
-  wanted: Uint8Array,
-): Promise<void> {
-  native(() => check(data, points, wanted, ...shards))
-  const views = shards.map(plainView)
-  const sources = views.filter((_, index) => !wanted[index]).slice(0, data)
-  const targets = views.filter((_, index) => wanted[index])
-  if (targets.length === 0) return
-  const { length } = at(views, 0)
+function checkIntact({ shards, length }: Work): void {
+  const index = shards.findIndex((shard) => shard.length !== length)
+  if (index < 0) return
+  throw new TallystickError('INVALID_ARGUMENT', `shards[${index}] was transferred or shrunk while it was in use.`)
+}
+
+async function fillInSteps(work: Work): Promise<void> {
+  const { shards, length, data, points, wanted } = work
+  for (let done = 0; done < length; ) {
+    done = await steps.run(async () => {
+      await nextTurn()
+      checkIntact(work)
+      return native(() => advance(done, data, points, wanted, ...shards))
+    })
+  }
+}
+
+async function fillThroughCopies(work: Work): Promise<void> {
+  const { shards, length, data, points, wanted } = work
+  const sources = shards.filter((_, index) => !wanted[index]).slice(0, data)
+  const targets = shards.filter((_, index) => wanted[index])
   const count = sources.length + targets.length
   const stripBytes = Math.floor(JOB_BYTES / count / 128) * 128
 
-  const checkIntact = (): void => {
-    const index = views.findIndex((view) => view.length !== length)
-    if (index < 0) return
-    throw new TallystickError('INVALID_ARGUMENT', `shards[${index}] was transferred or shrunk while it was in use.`)
-  }
-
   const fillStrip = async (start: number, buffer: Uint8Array): Promise<void> => {
     const bytes = Math.min(stripBytes, length - start)
-    checkIntact()
+    checkIntact(work)
     for (const [index, source] of sources.entries()) buffer.set(source.subarray(start, start + bytes), index * bytes)
     await addon.fillPacked(buffer.subarray(0, count * bytes), data, points, wanted)
-    checkIntact()
+    checkIntact(work)
     const results = buffer.subarray(data * bytes)
     for (const [index, target] of targets.entries())
       target.set(results.subarray(index * bytes, (index + 1) * bytes), start)
   }
 
   let next = 0
-  const work = async (): Promise<void> => {
+  const fillStrips = async (): Promise<void> => {
     while (next < length) {
       const start = next
       next += stripBytes
@@ -65,5 +81,21 @@ export async function fillInBackground(
     }
   }
   // One strip is copied while the other is computed. Both end before the call does, so that nothing is written later.
-  for (const result of await Promise.allSettled([work(), work()])) if (result.status === 'rejected') throw result.reason
+  const results = await Promise.allSettled([fillStrips(), fillStrips()])
+  for (const result of results) if (result.status === 'rejected') throw result.reason
+}
+
+/** Fills the shards that `wanted` marks, while the event loop goes on turning. */
+export async function fillInBackground(
+  given: Uint8Array[],
+  data: number,
+  points: Uint8Array,
+  wanted: Uint8Array,
+): Promise<void> {
+  native(() => check(data, points, wanted, ...given))
+  const shards = given.map(plainView)
+  const targets = wanted.filter(Boolean).length
+  if (targets === 0) return
+  const fill = targets <= MAX_TARGETS_IN_PLACE ? fillInSteps : fillThroughCopies
+  await fill({ shards, length: at(shards, 0).length, data, points, wanted })
 }

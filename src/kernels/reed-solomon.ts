@@ -75,12 +75,12 @@ export class ReedSolomon {
     return native(() => verify(this.#data, this.#points, this.#parity, ...list))
   }
 
-  /** `encode`, off the event loop. Leave the shards alone until it settles. */
+  /** `encode` on several cores, while the event loop goes on. Leave the shards alone until it settles. */
   async encodeAsync(shards: readonly Uint8Array[]): Promise<void> {
     await fillInBackground(this.#list(shards), this.#data, this.#points, this.#parity)
   }
 
-  /** `reconstruct`, off the event loop. Leave the shards alone until it settles. */
+  /** `reconstruct` on several cores, while the event loop goes on. Leave the shards alone until it settles. */
   async reconstructAsync(shards: readonly Uint8Array[], missing: readonly number[]): Promise<void> {
     await fillInBackground(this.#list(shards), this.#data, this.#points, this.#mark(missing).slice())
   }
@@ -105,7 +105,9 @@ export class ReedSolomon {
     // A getter could call this object again, so the indices are all read before the marks change.
     const indices: number[] = []
     for (let i = 0; i < length; i++) indices.push(checkInteger('A missing index', missing[i], 0, count - 1))
-    const marks = this.#missing.fill(0)
+    const marks = this.#missing
+    // `fill` would leave compiled code, which for small shards is a tenth of the call.
+    for (let index = 0; index < count; index++) marks[index] = 0
     let lost = 0
     for (const index of indices) {
       if (marks[index] === 0) lost++

@@ -193,10 +193,10 @@ test('a getter that calls the same code again does not change what is rebuilt', 
 })
 
 describe('during an asynchronous call', () => {
-  test.each([0, 2])('transferring or shrinking shard %i is an error, and later calls work', async (index) => {
+  test.each([0, 2, 10])('transferring or shrinking shard %i is an error, and later calls work', async (index) => {
     for (const free of [detach, (view) => view.buffer.resize(100)]) {
-      const shards = [resizable(4 << 20), resizable(4 << 20), resizable(4 << 20)]
-      const call = code.encodeAsync(shards)
+      const shards = Array.from({ length: Math.max(3, index + 1) }, () => resizable(4 << 20))
+      const call = new ReedSolomon(2, shards.length - 2).encodeAsync(shards)
       free(shards[index])
       expect(await refusal(() => call)).toContain(`shards[${index}] was transferred or shrunk`)
     }

@@ -29,6 +29,9 @@ func must(err error) {
 
 func setUp(data, parity, size, gap int) work {
 	options := []reedsolomon.Option{reedsolomon.WithMaxGoroutines(1)}
+	if slices.Contains(os.Args, "cores") {
+		options = []reedsolomon.Option{reedsolomon.WithAutoGoroutines(size)}
+	}
 	if slices.Contains(os.Args, "avx2") {
 		options = append(options, reedsolomon.WithAVX512(false), reedsolomon.WithGFNI(false), reedsolomon.WithAVXGFNI(false))
 	}
@@ -83,7 +86,9 @@ func medianMs(turnMs int, call func()) float64 {
 }
 
 func main() {
-	runtime.GOMAXPROCS(1)
+	if !slices.Contains(os.Args, "cores") {
+		runtime.GOMAXPROCS(1)
+	}
 	info, _ := debug.ReadBuildInfo()
 	named := func(module *debug.Module) bool { return module.Path == "github.com/klauspost/reedsolomon" }
 	fmt.Println(info.Deps[slices.IndexFunc(info.Deps, named)].Version, "with", runtime.Version())

@@ -8,9 +8,6 @@ use tallystick_field::{Element, Fingerprinter, Level, Matrix, combine, mul, pow,
 use crate::edge::{ensure, fixed, invalid, writable_one};
 use crate::job::{Job, spawn};
 
-/// The blocks whose weights `aggregate` holds at a time, which bounds its memory.
-const BATCH_BLOCKS: usize = 4096;
-
 /// The instruction set in use. Throws if `TALLYSTICK_SIMD` names one that cannot be used.
 #[napi(catch_unwind)]
 pub fn simd_level() -> Result<&'static str> {
@@ -41,21 +38,12 @@ fn weights_at(alpha: &Element, positions: &[u32]) -> Vec<Element> {
     positions.iter().map(|&at| mul(&low[at as usize % step], &high[at as usize / step])).collect()
 }
 
-/// Adds the aggregate of `blocks` to `output`, which is one block long.
+/// Writes the aggregate of `blocks` to `output`, which is one block long.
 #[napi(catch_unwind)]
 pub fn aggregate(alpha: Uint8Array, blocks: Uint8Array, mut output: Uint8Array) -> Result<()> {
     let alpha = fixed("alpha", &alpha)?;
-    let count = block_count(&blocks, output.len())?;
-    let output = writable_one(&mut output, &[&blocks])?;
-    let mut weights = powers(&alpha, count.min(BATCH_BLOCKS));
-    let leap = pow(&alpha, BATCH_BLOCKS as u64);
-    for (index, batch) in blocks.chunks(output.len().saturating_mul(BATCH_BLOCKS)).enumerate() {
-        if index > 0 {
-            weights.iter_mut().for_each(|weight| *weight = mul(weight, &leap));
-        }
-        let batch: Vec<&[u8]> = batch.chunks(output.len()).collect();
-        combine(&weights[..batch.len()], &batch, output);
-    }
+    block_count(&blocks, output.len())?;
+    tallystick_field::aggregate(&alpha, &blocks, writable_one(&mut output, &[&blocks])?);
     Ok(())
 }
 

@@ -10,5 +10,6 @@ pub mod robust;
 pub mod rows;
 pub mod shards;
 pub mod snapshots;
+mod spread;
 pub mod sqlite;
 pub mod tokens;

@@ -8,12 +8,17 @@ use std::sync::Arc;
 use napi::bindgen_prelude::{AsyncTask, FromNapiValue, Function, FunctionCallContext, Uint8Array};
 use napi::{Env, Result, sys};
 use napi_derive::napi;
+use smallvec::SmallVec;
 use tallystick_field::{Matrix, ReedSolomon};
 
-use crate::edge::{ensure, invalid, writable_one};
+use crate::edge::{ensure, invalid, whole, writable_one};
 use crate::job::{Job, spawn};
+use crate::spread::apply_for_a_moment;
 
 const CACHED_PLANS: usize = 4;
+
+/// Something for each shard, on the stack unless the code is a wide one.
+type Each<T> = SmallVec<[T; 24]>;
 
 /// The memory of a `Uint8Array`. Any JavaScript could free it, so it may be used only within the call that received it.
 struct View {
@@ -44,11 +49,11 @@ impl View {
 /// The shards of one call: as many as the plan has, and equally long.
 struct Shards<'a> {
     plan: &'a Plan,
-    views: Vec<View>,
+    views: &'a [View],
 }
 
 impl<'a> Shards<'a> {
-    fn new(plan: &'a Plan, views: Vec<View>) -> Result<Self> {
+    fn new(plan: &'a Plan, views: &'a [View]) -> Result<Self> {
         ensure(views.len() == plan.points.len(), "wrong number of shards")?;
         let expected = views[0].length;
         match views.iter().enumerate().find(|(_, view)| view.length != expected) {
@@ -59,7 +64,7 @@ impl<'a> Shards<'a> {
         }
     }
 
-    fn read(&self, indices: &[usize]) -> Vec<&[u8]> {
+    fn read(&self, indices: &[usize]) -> Each<&[u8]> {
         indices.iter().map(|&index| self.views[index].bytes()).collect()
     }
 
@@ -75,13 +80,13 @@ impl<'a> Shards<'a> {
         Ok(())
     }
 
-    fn fill(&self) -> Result<()> {
+    /// Calls `work` on the sources and the targets.
+    fn write<T>(&self, work: impl FnOnce(&[&[u8]], &mut [&mut [u8]]) -> T) -> Result<T> {
         self.check_overlap()?;
         let targets = self.plan.targets.iter().map(|&index| &self.views[index]);
         // SAFETY: Node reported this memory during this call, and no target overlaps another shard.
         let targets = targets.map(|view| unsafe { std::slice::from_raw_parts_mut(view.start, view.length) });
-        self.plan.matrix.apply(&self.read(&self.plan.sources), &mut targets.collect::<Vec<_>>());
-        Ok(())
+        Ok(work(&self.read(&self.plan.sources), &mut targets.collect::<Each<_>>()))
     }
 }
 
@@ -121,34 +126,48 @@ fn find_plan(data: u32, points: &[u8], wanted: &[u8]) -> Result<Arc<Plan>> {
     })
 }
 
-/// Calls `work` on the arguments `(data, points, wanted, ...shards)`.
-fn with_shards<T>(call: &FunctionCallContext, work: impl FnOnce(Shards) -> Result<T>) -> Result<T> {
-    let (data, points, wanted) = (call.get(0)?, call.get::<View>(1)?, call.get::<View>(2)?);
-    let mut views = Vec::with_capacity(call.length());
-    for index in 3..call.length() {
+/// Calls `work` on the arguments `(data, points, wanted, ...shards)`, which come after `skip` others.
+fn with_shards<T>(call: &FunctionCallContext, skip: usize, work: impl FnOnce(Shards) -> Result<T>) -> Result<T> {
+    let (data, points, wanted) = (call.get(skip)?, call.get::<View>(skip + 1)?, call.get::<View>(skip + 2)?);
+    let mut views = Each::new();
+    for index in skip + 3..call.length() {
         views.push(call.get(index)?);
     }
     let plan = find_plan(data, points.bytes(), wanted.bytes())?;
-    work(Shards::new(&plan, views)?)
+    work(Shards::new(&plan, &views)?)
 }
 
 /// A function that fills the shards that `wanted` marks with a non-zero byte, from the first `data` of the others.
 #[napi(ts_return_type = "(data: number, points: Uint8Array, wanted: Uint8Array, ...shards: Uint8Array[]) => void")]
 pub fn shard_filler(env: &Env) -> Result<Function<'_, (), ()>> {
-    env.create_function_from_closure("fill", |call| with_shards(&call, |shards| shards.fill()))
+    env.create_function_from_closure("fill", |call| {
+        with_shards(&call, 0, |shards| shards.write(|sources, targets| shards.plan.matrix.apply(sources, targets)))
+    })
+}
+
+/// A function that does the filler's work from `start` on, on all cores, for about a millisecond. It gives how far it got.
+#[napi(ts_return_type = "(start: number, ...args: Parameters<ReturnType<typeof shardFiller>>) => number")]
+pub fn shard_advancer(env: &Env) -> Result<Function<'_, (), f64>> {
+    env.create_function_from_closure("advance", |call| {
+        let start = whole("start", call.get(0)?)? as usize;
+        with_shards(&call, 1, |shards| {
+            ensure(start <= shards.views[0].length, "the start lies beyond the shards")?;
+            shards.write(|sources, targets| apply_for_a_moment(&shards.plan.matrix, sources, targets, start) as f64)
+        })
+    })
 }
 
 /// A function that throws as the filler would, and writes nothing.
 #[napi(ts_return_type = "ReturnType<typeof shardFiller>")]
 pub fn shard_checker(env: &Env) -> Result<Function<'_, (), ()>> {
-    env.create_function_from_closure("check", |call| with_shards(&call, |shards| shards.check_overlap()))
+    env.create_function_from_closure("check", |call| with_shards(&call, 0, |shards| shards.check_overlap()))
 }
 
 /// A function that tells whether the filler would change nothing.
 #[napi(ts_return_type = "(...args: Parameters<ReturnType<typeof shardFiller>>) => boolean")]
 pub fn shard_verifier(env: &Env) -> Result<Function<'_, (), bool>> {
     env.create_function_from_closure("verify", |call| {
-        with_shards(&call, |shards| {
+        with_shards(&call, 0, |shards| {
             let Plan { matrix, sources, targets, .. } = shards.plan;
             Ok(matrix.gives(&shards.read(sources), &shards.read(targets)))
         })

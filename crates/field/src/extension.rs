@@ -1,5 +1,6 @@
 //! E = F[y] / (y^16 + y^3 + y + 6), which is GF(2^128).
 
+use crate::kernel::aggregate::{horner, suits};
 use crate::kernel::product::Prepared;
 use crate::{Level, gf_mul};
 
@@ -11,6 +12,8 @@ const ONE: Element = 1u128.to_le_bytes();
 const BABY_STEPS: usize = 16;
 /// The terms that one pass adds up, so that they and their constants stay in the first cache.
 const TERMS_PER_PASS: usize = 32;
+/// The blocks whose weights `aggregate` holds at a time, which bounds its memory.
+const BATCH_BLOCKS: usize = 4096;
 /// The columns of wide blocks that `combine` takes at a time, which bounds its memory.
 const STRIP_BYTES: usize = 4 << 10;
 
@@ -137,6 +140,28 @@ pub(crate) fn combine_on(level: Level, weights: &[Element], blocks: &[&[u8]], ou
             sixfold.apply(&[top], &mut [&mut low[..strip]], true);
         }
         out.chunks_mut(width).zip(wide.chunks(strip)).for_each(|(slice, sum)| add_to(&mut slice[start..], sum));
+    }
+}
+
+/// Writes Σ α^q·(block q) to `out`, for q = 1, 2, … The blocks lie end to end, and each is as long as `out`.
+pub fn aggregate(alpha: &Element, blocks: &[u8], out: &mut [u8]) {
+    aggregate_on(Level::current(), alpha, blocks, out);
+}
+
+pub(crate) fn aggregate_on(level: Level, alpha: &Element, blocks: &[u8], out: &mut [u8]) {
+    assert!(!out.is_empty() && blocks.len().is_multiple_of(out.len()), "wrong number of bytes");
+    out.fill(0);
+    if suits(level, out.len()) {
+        return horner(level, alpha, blocks, out);
+    }
+    let mut weights = powers_on(level, alpha, BATCH_BLOCKS.min(blocks.len() / out.len()));
+    let leap = pow(alpha, BATCH_BLOCKS as u64);
+    for (index, batch) in blocks.chunks(out.len().saturating_mul(BATCH_BLOCKS)).enumerate() {
+        if index > 0 {
+            weights.iter_mut().for_each(|weight| *weight = mul(weight, &leap));
+        }
+        let batch: Vec<&[u8]> = batch.chunks(out.len()).collect();
+        combine_on(level, &weights[..batch.len()], &batch, out);
     }
 }
 

@@ -16,7 +16,7 @@ mod tests;
 
 pub use byte::{gf_inv, gf_mul};
 pub use error::Error;
-pub use extension::{Element, combine, combine_elements, mul, pow, powers};
+pub use extension::{Element, aggregate, combine, combine_elements, mul, pow, powers};
 pub use fingerprint::Fingerprinter;
 pub use kernel::Level;
 pub use matrix::Matrix;

@@ -41,6 +41,11 @@ impl Matrix {
         self.prepared.apply(inputs, outputs, false);
     }
 
+    /// `apply`, on a part of slices whose whole length is `whole`.
+    pub fn apply_to_part(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]], whole: usize) {
+        self.prepared.write(inputs, outputs, self.prepared.overwriting(whole));
+    }
+
     /// Adds the product to the outputs.
     pub fn apply_add(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
         self.prepared.apply(inputs, outputs, true);

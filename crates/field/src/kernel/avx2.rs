@@ -26,6 +26,7 @@ impl Vector for __m256i {
         fn zero() -> Self = _mm256_setzero_si256();
         fn load(from: *const u8) -> Self = _mm256_loadu_si256(from.cast());
         fn store(self, to: *mut u8) = _mm256_storeu_si256(to.cast(), self);
+        fn stream(self, to: *mut u8) = _mm256_stream_si256(to.cast(), self);
         fn xor(self, other: Self) -> Self = _mm256_xor_si256(self, other);
         fn unzip(self, next: Self) -> [Self; 2] = {
             let mask = _mm256_set1_epi16(255);

@@ -26,6 +26,7 @@ impl Vector for __m512i {
         fn zero() -> Self = _mm512_setzero_si512();
         fn load(from: *const u8) -> Self = _mm512_loadu_si512(from.cast());
         fn store(self, to: *mut u8) = _mm512_storeu_si512(to.cast(), self);
+        fn stream(self, to: *mut u8) = _mm512_stream_si512(to.cast(), self);
         fn xor(self, other: Self) -> Self = _mm512_xor_si512(self, other);
         fn unzip(self, next: Self) -> [Self; 2] = {
             let mask = _mm512_set1_epi16(255);

@@ -32,15 +32,17 @@ fn split(entries: &[u8]) -> [Vec<u8>; 3] {
     [part(1).to_vec(), plus_middle(0), plus_middle(2)]
 }
 
+/// The nine matrices that multiply by `factor`.
+pub(super) fn matrices(factor: Element) -> Vec<u8> {
+    let shifts = std::iter::successors(Some(factor), |shifted| Some(times_y(shifted)));
+    let entries: Vec<u8> = shifts.take(31).map(|shifted| shifted[15]).collect();
+    split(&entries).iter().flat_map(|half| split(half)).flatten().collect()
+}
+
 impl Folder {
     pub fn new(level: Level, key: &Element) -> Self {
         let squares = std::iter::successors(Some(*key), |power| Some(mul(power, power)));
-        let mut bytes = Vec::new();
-        for factor in squares.take(level.vector_bytes().ilog2() as usize + 1) {
-            let shifts = std::iter::successors(Some(factor), |shifted| Some(times_y(shifted)));
-            let entries: Vec<u8> = shifts.take(31).map(|shifted| shifted[15]).collect();
-            bytes.extend(split(&entries).iter().flat_map(|half| split(half)).flatten());
-        }
+        let bytes: Vec<u8> = squares.take(level.vector_bytes().ilog2() as usize + 1).flat_map(matrices).collect();
         Self { level, constants: level.constants(&bytes) }
     }
 
@@ -147,7 +149,7 @@ unsafe fn halve<M: Multiplier>(factor: *const u64, batch: &mut Batch, count: usi
 
 /// A column times a constant of GF(2^128).
 #[inline(always)]
-unsafe fn times<M: Multiplier>(factor: *const u64, x: &[M::Vector; 16]) -> [M::Vector; 16] {
+pub(super) unsafe fn times<M: Multiplier>(factor: *const u64, x: &[M::Vector; 16]) -> [M::Vector; 16] {
     // SAFETY: the caller vouches for the CPU, and for the factor's nine matrices.
     unsafe {
         let [a, b, c, d] = *x.as_chunks::<4>().0 else { unreachable!() };

@@ -1,12 +1,13 @@
 //! The vector code, and the only `unsafe` in the crate.
 //!
-//! The algorithms (`pass`, `fold`) are written once, over the traits below. Each instruction set has a file that
+//! The algorithms (`pass`, `fold`, `aggregate`) are written once, over the traits below. Each instruction set has a file that
 //! wraps its intrinsics, and `level` picks one. Everything generic is `inline(always)` and avoids closures around
 //! vector operations, so that it is compiled inside the one function that enables the instructions.
 
 // Indices read as the formulas do, and unroll more surely than iterators.
 #![allow(clippy::needless_range_loop)]
 
+pub(crate) mod aggregate;
 #[cfg(target_arch = "x86_64")]
 mod avx2;
 #[cfg(target_arch = "x86_64")]
@@ -23,6 +24,7 @@ pub(crate) mod product;
 mod scalar;
 #[cfg(target_arch = "x86_64")]
 mod ssse3;
+pub(crate) mod tiles;
 
 pub use level::Level;
 
@@ -68,6 +70,13 @@ trait Vector: Copy {
     unsafe fn xor(self, other: Self) -> Self;
     /// The even and the odd bytes of `self` followed by `next`.
     unsafe fn unzip(self, next: Self) -> [Self; 2];
+
+    /// A store that passes the caches by, to an address that is a multiple of the size. `fence` must follow the last.
+    #[inline(always)]
+    unsafe fn stream(self, to: *mut u8) {
+        // SAFETY: the caller's promises are passed on.
+        unsafe { self.store(to) }
+    }
 
     /// No instruction, but the value must be in a register at this point. Without it the compiler regroups long sums,
     /// and spills their terms to the stack.
@@ -128,4 +137,13 @@ fn prefetch(address: *const u8) {
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = address;
+}
+
+/// Orders the stores of `Vector::stream` before all later ones.
+fn fence() {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 has SSE.
+    unsafe {
+        std::arch::x86_64::_mm_sfence();
+    }
 }

@@ -7,12 +7,9 @@ use super::{LINE_BYTES, Level, MAX_VECTOR_BYTES, Multiplier, Task, Vector, prefe
 
 /// With two vectors of each, this many outputs fill half of AVX2's registers.
 pub const MAX_ROWS: usize = 4;
-/// The inputs of an unrolled pass. Shards often lie a multiple of 4 KiB apart and so share the eight ways of one set
-/// of the first cache: reading many at once has each evict the others.
-pub const MAX_COLUMNS: usize = 6;
+/// The inputs of an unrolled pass.
+pub const MAX_COLUMNS: usize = 10;
 const PREFETCH_BYTES: usize = 384;
-/// Shorter slices are likely to be in a cache already.
-const PREFETCH_FROM_BYTES: usize = 128 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Mode {
@@ -23,20 +20,30 @@ pub enum Mode {
     Pivot,
 }
 
-/// There are 1 to `MAX_ROWS` outputs, and a constant for each input and output. All slices have one length, which is
-/// at least a vector and includes `range`.
-pub struct Pass<'a, 'b> {
+/// Where each of a pass's rows has its offset 0. That itself may lie outside the memory, for a row of one tile.
+pub type Places = [*mut u8; MAX_ROWS];
+
+/// There are 1 to `MAX_ROWS` rows, and a constant for each input and row. The inputs have one `length`, which is at
+/// least a vector and includes `range`. The rows are as long, or else cover a `range` of whole pairs of vectors.
+pub struct Pass<'a> {
     pub constants: &'a [u64],
     pub inputs: &'a [&'a [u8]],
-    pub outputs: &'a mut [&'b mut [u8]],
+    pub rows: usize,
+    /// What `Mode::Add` adds to.
+    pub earlier: Places,
+    pub targets: Places,
+    pub length: usize,
     pub range: Range<usize>,
     pub mode: Mode,
+    pub prefetches: bool,
+    /// Whether to write past the caches. Then `range` must begin at a cache line of each target.
+    pub streams: bool,
 }
 
-impl Pass<'_, '_> {
+impl Pass<'_> {
     /// The pass must be as described above, with constants in the form of `level`.
     pub unsafe fn run(self, level: Level) {
-        match self.outputs.len() {
+        match self.rows {
             1 => level.run(Rows::<1>(self)),
             2 => level.run(Rows::<2>(self)),
             3 => level.run(Rows::<3>(self)),
@@ -46,9 +53,9 @@ impl Pass<'_, '_> {
 }
 
 /// A pass with `R` outputs.
-struct Rows<'a, 'b, const R: usize>(Pass<'a, 'b>);
+struct Rows<'a, const R: usize>(Pass<'a>);
 
-impl<const R: usize> Task for Rows<'_, '_, R> {
+impl<const R: usize> Task for Rows<'_, R> {
     #[inline(always)]
     unsafe fn run<M: Multiplier>(self) {
         // SAFETY: the caller vouches for the CPU.
@@ -60,11 +67,11 @@ impl<const R: usize> Task for Rows<'_, '_, R> {
 type Sums<M, const R: usize, const U: usize> = [[<M as Multiplier>::Vector; U]; R];
 
 /// Every method needs the CPU for `M`, and `R` to be the number of outputs.
-impl Pass<'_, '_> {
+impl Pass<'_> {
     #[inline(always)]
     unsafe fn rows<M: Multiplier, const R: usize>(mut self) {
-        let (bytes, length) = (M::Vector::BYTES, self.outputs[0].len());
-        let targets: [*mut u8; R] = from_fn(|row| self.outputs[row].as_mut_ptr());
+        let (bytes, length) = (M::Vector::BYTES, self.length);
+        let targets: [*mut u8; R] = from_fn(|row| self.targets[row]);
         // SAFETY: each step stays within `range`, except that the last reads a whole vector within `length`.
         unsafe {
             match self.inputs.len() {
@@ -75,16 +82,20 @@ impl Pass<'_, '_> {
                 4 => self.columns::<M, R, 4>(targets),
                 5 => self.columns::<M, R, 5>(targets),
                 6 => self.columns::<M, R, 6>(targets),
+                7 => self.columns::<M, R, 7>(targets),
+                8 => self.columns::<M, R, 8>(targets),
+                9 => self.columns::<M, R, 9>(targets),
+                10 => self.columns::<M, R, 10>(targets),
                 _ => {}
             }
             let Range { start: mut at, end } = self.range;
             while at + 2 * bytes <= end {
-                store::<M, R, 2>(self.sums::<M, R, 2>(targets, at), targets, at);
+                store::<M, R, 2>(self.sums::<M, R, 2>(at), targets, at);
                 at += 2 * bytes;
             }
             while at < end {
                 let (from, count) = (at.min(length - bytes), bytes.min(end - at));
-                let sums = self.sums::<M, R, 1>(targets, from);
+                let sums = self.sums::<M, R, 1>(from);
                 if count == bytes {
                     store::<M, R, 1>(sums, targets, at);
                 } else {
@@ -101,11 +112,7 @@ impl Pass<'_, '_> {
 
     /// The new contents of the outputs at `at`, for any number of inputs.
     #[inline(always)]
-    unsafe fn sums<M: Multiplier, const R: usize, const U: usize>(
-        &self,
-        targets: [*mut u8; R],
-        at: usize,
-    ) -> Sums<M, R, U> {
+    unsafe fn sums<M: Multiplier, const R: usize, const U: usize>(&self, at: usize) -> Sums<M, R, U> {
         // SAFETY: the caller keeps the vectors within the slices, and each input has `R` constants.
         unsafe {
             let mut sums = [[M::Vector::zero(); U]; R];
@@ -114,7 +121,7 @@ impl Pass<'_, '_> {
                 accumulate::<M, R, U>(&mut sums, constants, load(input.as_ptr().add(at)));
             }
             if self.mode == Mode::Add {
-                add::<M, R, U>(&mut sums, targets, at);
+                add::<M, R, U>(&mut sums, self.earlier, at);
             }
             sums
         }
@@ -124,7 +131,7 @@ impl Pass<'_, '_> {
     unsafe fn columns<M: Multiplier, const R: usize, const N: usize>(&mut self, targets: [*mut u8; R]) {
         // SAFETY: the caller's promises are passed on.
         unsafe {
-            if R <= 3 && self.mode == Mode::Pivot {
+            if self.mode == Mode::Pivot {
                 self.unrolled::<M, R, N, true>(targets);
             } else {
                 self.unrolled::<M, R, N, false>(targets);
@@ -141,7 +148,7 @@ impl Pass<'_, '_> {
         let step = 2 * M::Vector::BYTES;
         let sources: [*const u8; N] = from_fn(|column| self.inputs[column].as_ptr());
         let (constants, mode, Range { start: mut at, end }) = (self.constants.as_ptr(), self.mode, self.range.clone());
-        let prefetches = self.outputs[0].len() >= PREFETCH_FROM_BYTES;
+        let (earlier, prefetches, streams) = (self.earlier, self.prefetches, self.streams);
         let stop = end - (end - at) % step;
         while at < stop {
             // SAFETY: the vectors lie within `range`, and each input has `R` constants.
@@ -150,7 +157,9 @@ impl Pass<'_, '_> {
                     for line in 0..step.div_ceil(LINE_BYTES) {
                         let ahead = at + PREFETCH_BYTES + line * LINE_BYTES;
                         sources.iter().for_each(|source| prefetch(source.wrapping_add(ahead)));
-                        targets.iter().for_each(|target| prefetch(target.wrapping_add(ahead)));
+                        if !streams {
+                            targets.iter().for_each(|target| prefetch(target.wrapping_add(ahead)));
+                        }
                     }
                 }
                 let pivot: [M::Vector; 2] = load(sources[0].add(at));
@@ -163,7 +172,7 @@ impl Pass<'_, '_> {
                             let input = if PIVOT { [a.xor(pivot[0]), b.xor(pivot[1])] } else { [a, b] };
                             accumulate::<M, R, 2>(&mut sums, constants.add($column * R * M::WORDS), input);
                             // Two products at a time, so that AVX-512 can add both in one instruction.
-                            if matches!($column, 2 | 4) {
+                            if matches!($column, 2 | 4 | 6 | 8) {
                                 for row in 0..R {
                                     sums[row] = [sums[row][0].settle(), sums[row][1].settle()];
                                 }
@@ -171,11 +180,18 @@ impl Pass<'_, '_> {
                         }
                     )*};
                 }
-                take!(0 1 2 3 4 5);
+                take!(0 1 2 3 4 5 6 7 8 9);
                 if !PIVOT && mode == Mode::Add {
-                    add::<M, R, 2>(&mut sums, targets, at);
+                    add::<M, R, 2>(&mut sums, earlier, at);
                 }
-                store::<M, R, 2>(sums, targets, at);
+                if streams {
+                    for row in 0..R {
+                        sums[row][0].stream(targets[row].wrapping_add(at));
+                        sums[row][1].stream(targets[row].wrapping_add(at + M::Vector::BYTES));
+                    }
+                } else {
+                    store::<M, R, 2>(sums, targets, at);
+                }
             }
             at += step;
         }
@@ -196,15 +212,13 @@ unsafe fn load<V: Vector, const U: usize>(from: *const u8) -> [V; U] {
 }
 
 #[inline(always)]
-unsafe fn add<M: Multiplier, const R: usize, const U: usize>(
-    sums: &mut Sums<M, R, U>,
-    targets: [*mut u8; R],
-    at: usize,
-) {
+unsafe fn add<M: Multiplier, const R: usize, const U: usize>(sums: &mut Sums<M, R, U>, earlier: Places, at: usize) {
     for row in 0..R {
         for u in 0..U {
             // SAFETY: the caller vouches for the CPU and for `U` vectors of each target.
-            unsafe { sums[row][u] = sums[row][u].xor(M::Vector::load(targets[row].add(at + u * M::Vector::BYTES))) };
+            unsafe {
+                sums[row][u] = sums[row][u].xor(M::Vector::load(earlier[row].wrapping_add(at + u * M::Vector::BYTES)))
+            };
         }
     }
 }
@@ -235,7 +249,7 @@ unsafe fn store<M: Multiplier, const R: usize, const U: usize>(sums: Sums<M, R, 
     for (vectors, target) in sums.iter().zip(targets) {
         for (index, vector) in vectors.iter().enumerate() {
             // SAFETY: the caller vouches for the CPU and for `U` vectors of each target.
-            unsafe { vector.store(target.add(at + index * M::Vector::BYTES)) };
+            unsafe { vector.store(target.wrapping_add(at + index * M::Vector::BYTES)) };
         }
     }
 }

@@ -1,14 +1,11 @@
-//! Matrix × byte slices, cut into passes that suit the registers and the caches.
+//! A matrix that is ready to multiply byte slices.
 
-use std::ops::Range;
+use super::pass::{MAX_COLUMNS, MAX_ROWS, Mode};
+use super::tiles::{Product, Writing};
+use super::{Level, MAX_VECTOR_BYTES};
 
-use super::pass::{MAX_COLUMNS, MAX_ROWS, Mode, Pass};
-use super::{LINE_BYTES, Level, MAX_VECTOR_BYTES};
-
-/// The bytes of each slice that all passes finish before any moves on, so that the outputs stay in the second cache.
-const TILE_BYTES: usize = 16 << 10;
-/// Shorter slices are not worth aligning, or splitting by columns.
-const LONG_BYTES: usize = 1 << 10;
+/// Slices that add up to this much would push each other out of most caches.
+const UNCACHED_BYTES: usize = 8 << 20;
 
 /// A matrix in the form that one level multiplies by: by group of rows, then by column, then by row.
 #[derive(Clone, Debug)]
@@ -47,55 +44,27 @@ impl Prepared {
 
     /// Writes the product to the outputs, or adds it to them.
     pub fn apply(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]], add: bool) {
+        let length = outputs.first().map_or(0, |output| output.len());
+        self.write(inputs, outputs, if add { Writing::Add } else { self.overwriting(length) });
+    }
+
+    /// How to overwrite outputs of this length.
+    pub fn overwriting(&self, length: usize) -> Writing {
+        let is_large = length.saturating_mul(self.rows + self.columns) >= UNCACHED_BYTES;
+        if is_large { Writing::Stream } else { Writing::Store }
+    }
+
+    pub fn write(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]], writing: Writing) {
         assert_eq!((outputs.len(), inputs.len()), (self.rows, self.columns), "wrong number of slices");
         let Some(length) = outputs.first().map(|output| output.len()) else { return };
         assert!(inputs.iter().all(|input| input.len() == length), "slices of unequal length");
         assert!(outputs.iter().all(|output| output.len() == length), "slices of unequal length");
         if length < MAX_VECTOR_BYTES && length < self.level.vector_bytes() {
-            return self.apply_padded(inputs, outputs, add);
+            return self.apply_padded(inputs, outputs, writing == Writing::Add);
         }
-        let first = if add { Mode::Add } else { self.store };
-        let whole = self.columns.max(1);
-        // SAFETY: the checks above are those that `passes` needs, and every range ends within `length`.
-        let mut passes = |range, columns| unsafe { self.passes(inputs, outputs, range, columns, first) };
-        if length < LONG_BYTES {
-            return passes(0..length, whole);
-        }
-        // Slices tend to share their place within a cache line, so aligning one aligns them all.
-        let head = inputs.first().map_or(0, |input| input.as_ptr().addr().wrapping_neg() % LINE_BYTES);
-        let tail = length - (length - head) % (2 * MAX_VECTOR_BYTES);
-        passes(0..head, whole);
-        for start in (head..tail).step_by(TILE_BYTES) {
-            passes(start..tail.min(start + TILE_BYTES), whole.div_ceil(whole.div_ceil(MAX_COLUMNS)));
-        }
-        passes(tail..length, whole);
-    }
-
-    /// Covers `range`, `columns` inputs at a time. The slices must match the matrix in number, and have one length,
-    /// which is at least a vector and includes `range`.
-    unsafe fn passes(
-        &self,
-        inputs: &[&[u8]],
-        outputs: &mut [&mut [u8]],
-        range: Range<usize>,
-        columns: usize,
-        first: Mode,
-    ) {
-        if range.is_empty() {
-            return;
-        }
-        let words = self.constants.len() / (self.rows * self.columns).max(1);
-        let mut rest = &self.constants[..];
-        for outputs in outputs.chunks_mut(MAX_ROWS) {
-            for start in (0..self.columns.max(1)).step_by(columns) {
-                let inputs = &inputs[start..self.columns.min(start + columns)];
-                let constants;
-                (constants, rest) = rest.split_at(outputs.len() * inputs.len() * words);
-                let mode = if start == 0 { first } else { Mode::Add };
-                // SAFETY: the caller vouches for the slices, and the constants are this level's.
-                unsafe { Pass { constants, inputs, outputs, range: range.clone(), mode }.run(self.level) };
-            }
-        }
+        let first = if writing == Writing::Add { Mode::Add } else { self.store };
+        // SAFETY: the checks above are those that a product needs, and the constants are this level's.
+        unsafe { Product { level: self.level, constants: &self.constants, first, inputs, outputs }.run(writing) }
     }
 
     fn apply_padded(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]], add: bool) {

@@ -20,6 +20,7 @@ impl Vector for __m128i {
         fn zero() -> Self = _mm_setzero_si128();
         fn load(from: *const u8) -> Self = _mm_loadu_si128(from.cast());
         fn store(self, to: *mut u8) = _mm_storeu_si128(to.cast(), self);
+        fn stream(self, to: *mut u8) = _mm_stream_si128(to.cast(), self);
         fn xor(self, other: Self) -> Self = _mm_xor_si128(self, other);
         fn unzip(self, next: Self) -> [Self; 2] = {
             let mask = _mm_set1_epi16(255);

@@ -1,8 +1,9 @@
 //! Every level of this CPU, and the models of the others, against the reference.
 
 use super::{Random, reference, slices};
-use crate::extension::{combine_elements_on, combine_on, powers_on};
+use crate::extension::{aggregate_on, combine_elements_on, combine_on, powers_on};
 use crate::kernel::product::Prepared;
+use crate::kernel::tiles::Writing;
 use crate::{Element, Fingerprinter, Level, gf_inv, gf_mul, mul, pow, self_check};
 
 /// `TALLYSTICK_EXPECT_LEVELS` names the levels that an emulated CPU must show, and leaves the slow models out.
@@ -23,7 +24,8 @@ fn check_product(random: &mut Random, coefficients: &[Vec<u8>], length: usize) {
     let sums: Vec<Vec<u8>> = coefficients.iter().map(|row| reference::weighted_sum(row, &inputs, length)).collect();
     let before: Vec<Vec<u8>> = sums.iter().map(|_| random.bytes(length + 192)).collect();
     let starts: Vec<usize> = sums.iter().map(|_| 64 + random.below(64)).collect();
-    for add in [false, true] {
+    for writing in [Writing::Store, Writing::Add, Writing::Stream] {
+        let add = writing == Writing::Add;
         let mut expected = before.clone();
         for ((buffer, sum), &start) in expected.iter_mut().zip(&sums).zip(&starts) {
             buffer[start..].iter_mut().zip(sum).for_each(|(byte, term)| *byte = if add { *byte ^ term } else { *term });
@@ -33,8 +35,8 @@ fn check_product(random: &mut Random, coefficients: &[Vec<u8>], length: usize) {
             let mut outputs: Vec<_> =
                 actual.iter_mut().zip(&starts).map(|(all, &at)| &mut all[at..][..length]).collect();
             let matrix = Prepared::new(level, sums.len(), columns, |row, column| coefficients[row][column]);
-            matrix.apply(&inputs, &mut outputs, add);
-            assert!(actual == expected, "{level:?}, {}×{columns}, {length} bytes, add: {add}", sums.len());
+            matrix.write(&inputs, &mut outputs, writing);
+            assert!(actual == expected, "{level:?}, {}×{columns}, {length} bytes, {writing:?}", sums.len());
         }
     }
 }
@@ -77,14 +79,14 @@ fn products_are_right_at_every_short_length_and_alignment() {
 fn products_are_right_in_every_shape_and_across_tiles() {
     let mut random = Random::new();
     for rows in 1..=9 {
-        for columns in [0, 1, 2, 3, 4, 5, 6, 7, 10, 13, 17] {
+        for columns in [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 17] {
             let length = 1000 + random.below(300);
             check_random_product(&mut random, rows, columns, length);
         }
     }
     check_random_product(&mut random, 5, 251, 2100);
     check_random_product(&mut random, 255, 1, 333);
-    check_random_product(&mut random, 6, 7, 33_001);
+    check_random_product(&mut random, 6, 11, 33_001);
     check_random_product(&mut random, 2, 2, 131_201);
 }
 
@@ -92,13 +94,46 @@ fn products_are_right_in_every_shape_and_across_tiles() {
 fn rows_that_sum_to_one_give_the_same_products_by_their_shortcut() {
     let mut random = Random::new();
     for rows in 1..=5 {
-        for columns in 1..=7 {
+        for columns in 1..=11 {
             let mut coefficients: Vec<Vec<u8>> = (0..rows).map(|_| random.bytes(columns - 1)).collect();
             coefficients.iter_mut().for_each(|row| row.push(row.iter().fold(1, |sum, c| sum ^ c)));
             check_product(&mut random, &coefficients, 300);
             check_product(&mut random, &coefficients, 1301);
             coefficients[rows - 1][0] ^= 1;
             check_product(&mut random, &coefficients, 300);
+        }
+    }
+}
+
+#[test]
+fn outputs_that_share_their_place_in_a_cache_line_are_right_when_streamed() {
+    let mut random = Random::new();
+    for (rows, columns, length) in [(1, 1, 1024), (2, 4, 1088), (4, 10, 4160), (3, 17, 33_024), (9, 2, 16_448)] {
+        let coefficients: Vec<Vec<u8>> = (0..rows).map(|_| random.bytes(columns)).collect();
+        let inputs: Vec<Vec<u8>> = (0..columns).map(|_| random.bytes(length)).collect();
+        let sums = coefficients.iter().flat_map(|row| reference::weighted_sum(row, &slices(&inputs), length));
+        let expected: Vec<u8> = sums.collect();
+        for level in levels() {
+            let mut buffer = random.bytes(rows * length + 64);
+            let actual = &mut buffer[random.below(64)..][..rows * length];
+            let matrix = Prepared::new(level, rows, columns, |row, column| coefficients[row][column]);
+            matrix.write(&slices(&inputs), &mut actual.chunks_mut(length).collect::<Vec<_>>(), Writing::Stream);
+            assert!(actual == expected, "{level:?}, {rows}×{columns}");
+        }
+    }
+}
+
+#[test]
+fn aggregates_are_right_by_either_method() {
+    let mut random = Random::new();
+    for (width, count) in [(1, 4100), (3, 5), (16, 2), (32, 1), (64, 0), (64, 7), (256, 3)] {
+        let (alpha, blocks) = (random.element(), random.bytes(16 * width * count));
+        let step = |j| move |sum, block| reference::product(&alpha, &reference::sum(sum, reference::element(block, j)));
+        let expected: Vec<Element> = (0..width).map(|j| blocks.rchunks(16 * width).fold([0; 16], step(j))).collect();
+        for level in levels() {
+            let mut out = random.bytes(16 * width);
+            aggregate_on(level, &alpha, &blocks, &mut out);
+            assert!((0..width).all(|j| reference::element(&out, j) == expected[j]), "{level:?}, {count} of {width}");
         }
     }
 }
