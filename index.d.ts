@@ -48,6 +48,11 @@ export declare class RowCodec {
   seal(span: RowSpan, objects: Array<Uint8Array>, fingerprints: Uint8Array): Promise<void>
   /** Opens the rows that are not yet `done` into `plain`. A column that was not fetched is empty. */
   open(span: RowSpan, columns: Array<Uint8Array>, fingerprints: Uint8Array | undefined | null, states: Uint8Array, plain: Uint8Array, done: Uint8Array): Promise<void>
+  /**
+   * Reads and opens rows from local objects of `objectBytes`, from `offset` on. A column to leave out has no path.
+   * Gives false at the first thing that is wrong, and then `plain` is undefined.
+   */
+  openFiles(span: RowSpan, paths: Array<string | undefined | null>, objectBytes: number, offset: number, plain: Uint8Array): Promise<boolean>
   /** Rebuilds a whole segment's objects in place. Gives which trailers were wrong. */
   mend(span: RowSpan, objects: Array<Uint8Array>, states: Uint8Array, done: Uint8Array): Promise<boolean[]>
   /** Writes a whole segment's fingerprints, row after row, if m of the trailers are authentic. Gives which are. */
@@ -163,6 +168,12 @@ export declare function blsTag(seed: Uint8Array, blockBytes: number, names: Uint
 
 /** Whether each claim holds under the key at the same index. */
 export declare function blsVerify(samples: Array<BlsSample>, keys: Array<BlsKey>, claims: Array<BlsClaim>, seed: Uint8Array): Promise<boolean[]>
+
+/** Creates a file that must not exist yet, fills it and syncs it. After a failure, removing it is up to the caller. */
+export declare function createSynced(path: string, bytes: Uint8Array): Promise<void>
+
+/** Copies `bytes` into the payloads of the data columns' blocks, row after row, of which `filled` bytes are taken. */
+export declare function deal(bytes: Uint8Array, columns: Array<Uint8Array>, filled: number): number
 
 /** Writes a round's α, then its permutation key, to the 48 bytes of `output`. */
 export declare function deriveRound(seed: Uint8Array, round: number, output: Uint8Array): void
@@ -331,3 +342,6 @@ export interface SnapshotRequest {
 
 /** Adds Σ α^position · block to `output`, reading the blocks where they lie. */
 export declare function sumBlocks(alpha: Uint8Array, positions: Array<number>, blocks: Array<Uint8Array>, output: Uint8Array): void
+
+/** Makes a folder's entries durable. */
+export declare function syncFolder(path: string): Promise<void>

@@ -169,11 +169,14 @@ async function auditSection({ root, label, rounds, vault: folder, stores, restic
   return contest(`Audit of ${label}, 10+4`, note, rounds + 2, contestants, 'audit').finally(() => vault.close())
 }
 
-async function delaySection({ file, label, vault: folder, stores }: Stage): Promise<Section> {
+async function delaySection({ root, file, label, vault: folder, stores }: Stage): Promise<Section> {
   const vault = await Vault.open(folder)
   const work: [string, () => Promise<unknown>][] = [
     ['put', () => vault.put('file', createReadStream(file, { highWaterMark: MiB }), { overwrite: true })],
     ['stream', () => finished(vault.stream('file').resume())],
+    ['get', () => vault.get('file')],
+    ['backup', () => vault.backup([file])],
+    ['restore', () => vault.restore('latest', join(root, 'out'))],
     ['audit, 50 rounds', () => vault.audit({ rounds: 50 })],
     ['repair of one whole store', () => vault.repair()],
   ]

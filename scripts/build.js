@@ -46,7 +46,7 @@ function changedAt(paths) {
 }
 
 /**
- * Leaves out the operations of `Vault` that `ls` and `versions` never call, so that those two start quickly.
+ * Leaves out the operations of `Vault` that a plain `ls` never calls, so that it starts quickly.
  * @type {import('esbuild').Plugin}
  */
 const listingOnly = {

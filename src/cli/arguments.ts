@@ -1,7 +1,7 @@
 import { InvalidArgumentError } from 'commander'
 import { timeIn } from '../common/time.js'
+import { SIZE_PREFIXES } from './sizes.js'
 
-const SIZE_PREFIXES = 'kmgtp'
 const DURATION_UNITS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 }
 
 /** Commander shows this after the name of the argument, and the command exits as wrongly used. */
@@ -49,10 +49,4 @@ export function parseMoment(text: string): Date {
 export function formatDuration(ms: number): string {
   const [unit, size] = Object.entries(DURATION_UNITS).findLast(([, each]) => ms % each === 0) ?? ['ms', 1]
   return `${ms / size}${unit}`
-}
-
-export function formatSize(bytes: number): string {
-  const power = Math.min(SIZE_PREFIXES.length, Math.floor(Math.log2(Math.max(1, bytes)) / 10))
-  if (power === 0) return `${bytes}B`
-  return `${Number((bytes / 1024 ** power).toFixed(1))}${SIZE_PREFIXES.charAt(power - 1).toUpperCase()}iB`
 }

@@ -2,10 +2,11 @@ import { type Command, Option } from 'commander'
 import { plural, quote } from '../common/text.js'
 import type { AuditOptions, GcOptions, ReadEstimate, StoreHealth, VaultStatus } from '../index.js'
 import { countUnreachable } from '../stores/faults.js'
-import { formatDuration, formatSize, parseCount } from './arguments.js'
+import { formatDuration, parseCount } from './arguments.js'
 import { auditLines, exitCodeOf, repairLines, warnOfCost } from './outcomes.js'
 import { firstFew, nextSteps, storeGrid, unexplainedLines } from './report.js'
 import { action, EXIT, type Session } from './session.js'
+import { formatSize } from './sizes.js'
 
 function chosen(names: string[]): string[] | undefined {
   return names.length > 0 ? names : undefined

@@ -2,9 +2,9 @@ import type { Command } from 'commander'
 import { codeOf, TallystickError } from '../common/errors.js'
 import { plural, quote } from '../common/text.js'
 import type { StoreReport, Vault } from '../index.js'
-import { formatSize } from './arguments.js'
 import { warnOfFault } from './report.js'
 import { action, EXIT, type Session } from './session.js'
+import { formatSize } from './sizes.js'
 
 function openOther(session: Session, folder: string): Promise<Vault> {
   return session.open(folder).catch((cause) => {

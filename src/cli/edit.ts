@@ -2,11 +2,12 @@ import type { Command } from 'commander'
 import type { Source } from '../common/source.js'
 import { quote } from '../common/text.js'
 import type { EditOptions, Vault, WriteResult } from '../index.js'
-import { formatSize, parseSize } from './arguments.js'
+import { parseSize } from './arguments.js'
 import { type Input, withInput } from './input.js'
 import { removeCommand } from './remove.js'
 import { concludeWrites, warnOfFault } from './report.js'
 import { action, type Session } from './session.js'
+import { formatSize } from './sizes.js'
 
 type Edit = (vault: Vault, options: EditOptions) => Promise<WriteResult>
 

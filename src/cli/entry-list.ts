@@ -1,4 +1,6 @@
-import * as list from './list.js'
-import { main } from './main.js'
+import { plainListing } from './command-name.js'
+import { listCommand } from './list.js'
+import { runCommand } from './session.js'
 
-main(process.argv.slice(2), [list])
+const { prefix, ...options } = plainListing(process.argv.slice(2)) ?? {}
+void runCommand(options, (session) => listCommand(session, prefix, {}))

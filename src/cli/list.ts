@@ -2,15 +2,19 @@ import type { Command } from 'commander'
 import { throwIfAborted } from '../common/errors.js'
 import { printable } from '../common/text.js'
 import type { FileInfo } from '../index.js'
-import { formatSize } from './arguments.js'
 import { JsonList, PIECE_LENGTH } from './long-json.js'
 import { action, EXIT, type Session } from './session.js'
+import { formatSize } from './sizes.js'
 
 function line({ name, size, version, storedAt, target }: FileInfo): string {
   return `${formatSize(size).padStart(9)}  ${`v${version}`.padEnd(5)}  ${storedAt.slice(0, 19)}Z  ${name}${target === undefined ? '' : ` -> ${target}`}`
 }
 
-function listCommand(session: Session, prefix: string | undefined, flags: { snapshot?: string }): Promise<number> {
+export function listCommand(
+  session: Session,
+  prefix: string | undefined,
+  flags: { snapshot?: string },
+): Promise<number> {
   return session.withVault(async (vault) => {
     // JSON is held back until the end, so that a failure still prints one whole object.
     const files = new JsonList<FileInfo>(session.json)

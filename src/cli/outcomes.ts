@@ -2,9 +2,9 @@ import type { ByteRange } from '../common/ranges.js'
 import { plural, quote } from '../common/text.js'
 import type { AuditReport, ReadEstimate, RepairReport } from '../index.js'
 import { countUnreachable, type StoreReport } from '../stores/faults.js'
-import { formatSize } from './arguments.js'
 import { damagedFiles, nextSteps, offlineSteps, storeGrid } from './report.js'
 import { EXIT, type Session } from './session.js'
+import { formatSize } from './sizes.js'
 
 interface Outcome {
   readonly ok: boolean

@@ -3,11 +3,12 @@ import { at } from '../common/check.js'
 import { checkOwner } from '../common/owner-fingerprint.js'
 import { plural, quote } from '../common/text.js'
 import { MAX_TICKET_BYTES, type TicketAudit, type VerifyReport, verifyTickets } from '../index.js'
-import { formatSize, parseCount } from './arguments.js'
+import { parseCount } from './arguments.js'
 import { withInput } from './input.js'
 import { writeOutput } from './output.js'
 import { firstFew, storeGrid } from './report.js'
 import { action, EXIT, type Session } from './session.js'
+import { formatSize } from './sizes.js'
 
 type Audited = TicketAudit & { readonly ticket: string }
 

@@ -4,12 +4,12 @@ import type { Command } from 'commander'
 import { ignore } from '../common/async.js'
 import { quote } from '../common/text.js'
 import type { Vault } from '../index.js'
-import { formatSize } from './arguments.js'
 import { withInput } from './input.js'
 import { fileNamed } from './lookup.js'
 import { putFolder } from './put-folder.js'
 import { concludeWrites } from './report.js'
 import { action, EXIT, type Session, usageError } from './session.js'
+import { formatSize } from './sizes.js'
 import { isSame, noteIfEmptied, type PutFlags, putInput } from './stored.js'
 
 async function putFile(session: Session, vault: Vault, path: string, name: string, flags: PutFlags): Promise<number> {

@@ -2,8 +2,8 @@ import { type ByteRange, describeRanges } from '../common/ranges.js'
 import { plural, quote } from '../common/text.js'
 import type { GcReport } from '../index.js'
 import { Faults, isDamaged, type StoreReport } from '../stores/faults.js'
-import { formatSize } from './arguments.js'
 import { EXIT, type Session } from './session.js'
+import { formatSize } from './sizes.js'
 
 /** Files that a report for people lists one by one. `--json` has them all. */
 const MAX_LISTED = 20

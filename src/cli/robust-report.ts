@@ -5,9 +5,9 @@ import { plural, quote } from '../common/text.js'
 import type { RobustPlan } from '../robust/costs.js'
 import type { ByteRange } from '../robust/extents.js'
 import type { RobustAudit, RobustRepair } from '../robust/types.js'
-import { formatSize } from './arguments.js'
 import { firstFew, table } from './report.js'
 import type { Owner } from './robust-owner.js'
+import { formatSize } from './sizes.js'
 
 function percent(part: number, whole: number): string {
   return `${((100 * part) / whole).toFixed(1)}%`

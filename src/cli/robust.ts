@@ -8,12 +8,13 @@ import { type PlanOptions, planRobust } from '../robust/costs.js'
 import { RobustFile } from '../robust/file.js'
 import { checkSettings, type RobustSettings } from '../robust/shape-and-risk.js'
 import type { RobustChange } from '../robust/types.js'
-import { formatSize, parseCount, parseSize } from './arguments.js'
+import { parseCount, parseSize } from './arguments.js'
 import { type Input, withInput } from './input.js'
 import { writeOutput } from './output.js'
 import { Owner, type OwnerFlags } from './robust-owner.js'
 import { auditLines, planLines, repairLines } from './robust-report.js'
 import { action, EXIT, type Session } from './session.js'
+import { formatSize } from './sizes.js'
 
 type PutFlags = OwnerFlags & Partial<RobustSettings> & { readonly force?: boolean }
 type GetFlags = OwnerFlags & { readonly offset?: number; readonly length?: number; readonly force?: boolean }

@@ -10,16 +10,16 @@ import { LocalTrouble, localTroubleIn } from '../common/local-trouble.js'
 import { printable } from '../common/text.js'
 import type { OpenOptions, SlowStore } from '../index.js'
 import { Vault } from '../vault/vault.js'
-import { formatSize } from './arguments.js'
 import { exitIfLingering, exitNow } from './exit.js'
 import { restrainHeap } from './heap.js'
 import { jsonPieces } from './long-json.js'
 import { Passphrases } from './passphrases.js'
+import { formatSize } from './sizes.js'
 
 export const EXIT = { fine: 0, failure: 1, usage: 2, damage: 3, lost: 4, skipped: 5, interrupted: 130 } as const
 
 /** Quick commands finish without a flash of progress bar. */
-const BAR_DELAY_MS = 300
+const BAR_DELAY_MS = 400
 
 interface GlobalOptions {
   readonly vault?: string
@@ -57,7 +57,6 @@ export class Session {
   /** Set by commands that restore data, for which too few stores means that it cannot be restored. */
   restoring = false
   readonly #vaultOption: string | undefined
-  readonly #started = performance.now()
   #bar: CliProgress.SingleBar | undefined
 
   constructor(options: GlobalOptions, signal: AbortSignal) {
@@ -143,7 +142,7 @@ export class Session {
   }
 
   progress({ done, total, unit }: Progress): void {
-    if (!this.showsProgress || performance.now() - this.#started < BAR_DELAY_MS) return
+    if (!this.showsProgress || process.uptime() * 1000 < BAR_DELAY_MS) return
     // A backup learns its total only after a while.
     if (total !== undefined && this.#bar?.getTotal() === 0) this.endProgress()
     if (!this.#bar) {
@@ -185,11 +184,11 @@ export function usageError(message: string): TallystickError {
   return new TallystickError('INVALID_ARGUMENT', message)
 }
 
-async function run(command: Command, work: (session: Session) => Promise<number>): Promise<number> {
+async function run(options: GlobalOptions, work: (session: Session) => Promise<number>): Promise<number> {
   restrainHeap()
   const stop = new AbortController()
   setMaxListeners(0, stop.signal)
-  const session = new Session(command.optsWithGlobals<GlobalOptions>(), stop.signal)
+  const session = new Session(options, stop.signal)
   for (const name of ['SIGINT', 'SIGTERM']) {
     process.on(name, () => (stop.signal.aborted ? exitNow(EXIT.interrupted) : stop.abort(name)))
   }
@@ -212,13 +211,18 @@ async function run(command: Command, work: (session: Session) => Promise<number>
   }
 }
 
+/** Runs a command to its end. `work` gives the exit code. */
+export async function runCommand(options: GlobalOptions, work: (session: Session) => Promise<number>): Promise<void> {
+  const code = await run(options, work)
+  process.exitCode ||= code
+  exitIfLingering()
+}
+
 /** A Commander action. The handler gets the session, then the arguments and options, and gives the exit code. */
 export function action<Args extends unknown[]>(
   handler: (session: Session, ...args: Args) => Promise<number>,
 ): (this: Command, ...args: unknown[]) => Promise<void> {
-  return async function (...args) {
-    const code = await run(this, (session) => handler(session, ...(args as Args)))
-    process.exitCode ||= code
-    exitIfLingering()
+  return function (...args) {
+    return runCommand(this.optsWithGlobals<GlobalOptions>(), (session) => handler(session, ...(args as Args)))
   }
 }

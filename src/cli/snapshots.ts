@@ -3,9 +3,10 @@ import { messageOf, TallystickError } from '../common/errors.js'
 import { readSmallFile } from '../common/files.js'
 import { decodeLines, plural, quote } from '../common/text.js'
 import type { BackupReport, ForgetOptions, RestoreOptions, SnapshotInfo, StoreReport, Vault } from '../index.js'
-import { formatSize, parseCount } from './arguments.js'
+import { parseCount } from './arguments.js'
 import { concludeWrites, firstFew, table, warnOfFault } from './report.js'
 import { action, EXIT, type Session, usageError } from './session.js'
+import { formatSize } from './sizes.js'
 
 const MAX_PATTERNS_BYTES = 4 << 20
 const SNAPSHOT = 'an id, the beginning of one, or "latest"'

@@ -1,9 +1,9 @@
 // What `put` does alike for one file and for each file of a folder.
 import { quote } from '../common/text.js'
 import type { FileInfo, PutOptions, Vault, WriteResult } from '../index.js'
-import { formatSize } from './arguments.js'
 import type { Input } from './input.js'
 import type { Session } from './session.js'
+import { formatSize } from './sizes.js'
 
 export interface PutFlags {
   readonly force?: boolean

@@ -24,6 +24,10 @@ export function quietly(call: () => unknown): void {
   }
 }
 
+export function unlessNoFolderSync(error: unknown): void {
+  if (!NO_FOLDER_SYNC.has(codeOf(error) ?? '')) throw error
+}
+
 /** Makes a folder's entries durable. Windows cannot open a folder, and journals them itself. */
 export async function syncFolder(path: string): Promise<void> {
   if (process.platform === 'win32') return
@@ -31,7 +35,7 @@ export async function syncFolder(path: string): Promise<void> {
   try {
     await folder.sync()
   } catch (error) {
-    if (!NO_FOLDER_SYNC.has(codeOf(error) ?? '')) throw error
+    unlessNoFolderSync(error)
   } finally {
     await folder.close()
   }

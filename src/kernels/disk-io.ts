@@ -1,5 +1,6 @@
 import { getSystemErrorName } from 'node:util'
 import { messageOf } from '../common/errors.js'
+import { unlessNoFolderSync } from '../common/files.js'
 import { addon } from './addon.js'
 
 type Size = number | 'missing' | 'unreadable'
@@ -46,4 +47,17 @@ export async function readBlocks(
   const counts = files.map((file) => file.offsets.length)
   const results = await addon.readBlocks(paths, counts, offsets, blockBytes, blocks).catch(withSystemCode)
   return { sizes: results.map((result, index) => sizeOf(paths[index], result)), blocks, release: () => release(blocks) }
+}
+
+/** Creates, fills and syncs a new file in one job. As with `fs.write`, `data` must stay attached meanwhile. */
+export function createSynced(path: string, data: Uint8Array): Promise<void> {
+  return addon
+    .createSynced(path, data)
+    .catch(withSystemCode)
+    .catch((error) => Promise.reject(Object.assign(error, { path })))
+}
+
+/** `syncFolder` in one job. */
+export function syncFolderAtOnce(path: string): Promise<void> {
+  return addon.syncFolder(path).catch(withSystemCode).catch(unlessNoFolderSync)
 }

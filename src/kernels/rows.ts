@@ -16,3 +16,8 @@ export function createRowCodec(
 ): RowCodec {
   return new addon.RowCodec(dataColumns, parityColumns, points, fingerprintKey)
 }
+
+/** Copies bytes into the blocks of the data columns, row after row, after `filled` others. Gives how many there were. */
+export function deal(bytes: Uint8Array, columns: Uint8Array[], filled: number): number {
+  return addon.deal(bytes, columns, filled)
+}

@@ -152,6 +152,7 @@ export function withDeadline(store: Store, timeoutMs?: number): TimedStore {
     list: patient?.list ?? ((prefix, options) => inRuns(options, (inner) => store.list(prefix, inner))),
     delete: (name, options) => call(SMALL, options, (inner) => store.delete(name, inner)),
     close: store.close?.bind(store),
+    fileOf: store.fileOf?.bind(store),
     sweep: sweep && ((options) => inRuns(options, sweep)),
     respond: respond && ((challenges, options) => call(SMALL, options, (inner) => respond(challenges, inner))),
     respondLive:

@@ -7,7 +7,7 @@ import { makeFolder, moveIntoPlace, syncFolder, writeThenRename } from '../commo
 import { localTroubleIn } from '../common/local-trouble.js'
 import type { Owner } from '../common/ownership.js'
 import { giveTo, handOver, isRoot, otherOwner, ownershipAdvice } from '../common/ownership.js'
-import { readBlocks, readRange } from '../kernels/disk-io.js'
+import { createSynced, readBlocks, readRange, syncFolderAtOnce } from '../kernels/disk-io.js'
 import { handlesForStore } from './handles.js'
 import {
   type BlockReads,
@@ -23,8 +23,12 @@ import {
 } from './store.js'
 import { isAbandoned, isTemporary, withTemporary } from './temporaries.js'
 
+const MOST_CALLS = 8
 /** Half of libuv's threads at most, so that one hung disk cannot stop the others. */
-const MAX_CALLS = Math.max(1, Math.min(8, Math.floor((Number(process.env.UV_THREADPOOL_SIZE) || 4) / 2)))
+const MAX_CALLS = Math.max(1, Math.min(MOST_CALLS, Math.floor((Number(process.env.UV_THREADPOOL_SIZE) || 4) / 2)))
+
+/** Objects of this size are written by one job of the addon, in place of many. On Windows its errors have no codes. */
+const IN_ONE_JOB_BYTES = process.platform === 'win32' ? Infinity : 256 << 10
 
 const ERROR_CODES: Record<string, ErrorCode> = {
   ENOSPC: 'STORE_FULL',
@@ -51,6 +55,16 @@ function linkOrCopy(source: string, path: string): Promise<void> {
   })
 }
 
+async function createThenRename(temporary: string, path: string, data: Uint8Array): Promise<void> {
+  try {
+    await createSynced(temporary, data)
+    await moveIntoPlace(temporary, path)
+  } catch (error) {
+    await rm(temporary, { force: true }).catch(ignore)
+    throw error
+  }
+}
+
 /** A store in a local folder: one file for each object. */
 export class DirectoryStore implements Store {
   readonly location: string
@@ -72,10 +86,15 @@ export class DirectoryStore implements Store {
     const path = this.#pathOf(name)
     const folder = dirname(path)
     checkObjectSize(data)
+    const isLarge = data.length >= IN_ONE_JOB_BYTES
     const write = (): Promise<void> =>
-      withTemporary(folder, (temporary) => writeThenRename(temporary, path, data, { owner: this.#owner }))
+      withTemporary(folder, (temporary) =>
+        isLarge && !this.#owner
+          ? createThenRename(temporary, path, data)
+          : writeThenRename(temporary, path, data, { owner: this.#owner }),
+      )
     await this.#call(options, () => this.#inFolderOf(name, write))
-    await this.#sync(folder)
+    await this.#sync(folder, isLarge ? syncFolderAtOnce : syncFolder)
   }
 
   /** @internal */
@@ -144,6 +163,12 @@ export class DirectoryStore implements Store {
     return adopted
   }
 
+  /** @internal A read that goes round this store takes no turn here, so it needs threads and handles to spare. */
+  fileOf(name: string): string | undefined {
+    const hasRoom = MAX_CALLS === MOST_CALLS && handlesForStore(MOST_CALLS) === MOST_CALLS
+    return hasRoom && this.read === DirectoryStore.prototype.read ? this.#pathOf(name) : undefined
+  }
+
   /** @internal */
   async gather(reads: readonly BlockReads[], blockBytes: number, options?: StoreOptions): Promise<Gathered> {
     const files = reads.map(({ name, offsets }) => ({ path: this.#pathOf(name), offsets }))
@@ -184,14 +209,14 @@ export class DirectoryStore implements Store {
     return localTroubleIn(cause) ?? new TallystickError(code, messageOf(cause) + (advice && `.${advice}`), { cause })
   }
 
-  #sync(folder: string): Promise<void> {
+  #sync(folder: string, syncNow = syncFolder): Promise<void> {
     let sync = this.#queuedSyncs.get(folder)
     if (!sync) {
       // The turn of the event loop lets the entry be set before the task clears it.
       sync = Promise.resolve().then(() =>
         this.#call(undefined, () => {
           this.#queuedSyncs.delete(folder)
-          return syncFolder(folder)
+          return syncNow(folder)
         }),
       )
       this.#queuedSyncs.set(folder, sync)

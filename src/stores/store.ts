@@ -63,6 +63,9 @@ export interface Store {
   /** @internal Many reads at once, for a store that does them faster than one by one. */
   gather?(reads: readonly BlockReads[], blockBytes: number, options?: StoreOptions): Promise<Gathered>
 
+  /** @internal The local file that holds an object, if a reader may go straight to it. */
+  fileOf?(name: string): string | undefined
+
   /** @internal `write`, for an object that is still arriving. Nothing is stored if `chunks` throws. */
   receive?(name: string, chunks: AsyncIterable<Uint8Array>, options?: StoreOptions): Promise<void>
 

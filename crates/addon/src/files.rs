@@ -17,19 +17,21 @@ const DENIED: f64 = -3.0;
 /// A bad sector or a failed checksum: ERROR_CRC and ERROR_FILE_CORRUPT; or EIO, and Linux's EBADMSG and EUCLEAN.
 const MEDIA_ERRORS: &[i32] = if cfg!(windows) { &[23, 1392] } else { &[5, 74, 117] };
 
+/// Opens a regular file, and gives its size.
+pub(crate) fn open_regular(path: &str) -> io::Result<(File, u64)> {
+    let mut options = File::options();
+    // Without this, opening a pipe would wait for ever.
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::custom_flags(&mut options, libc::O_NONBLOCK);
+    let file = options.read(true).open(path)?;
+    let metadata = file.metadata()?;
+    if metadata.is_file() { Ok((file, metadata.len())) } else { Err(ErrorKind::InvalidData.into()) }
+}
+
 /// Opens a file and lets `read` use it, knowing its size. A failure that is not this file's own is an error.
 fn with_file(path: &str, read: impl FnOnce(&mut File, u64) -> io::Result<()>) -> Result<f64> {
     let attempt = || {
-        let mut options = File::options();
-        // Without this, opening a pipe would wait for ever.
-        #[cfg(unix)]
-        std::os::unix::fs::OpenOptionsExt::custom_flags(&mut options, libc::O_NONBLOCK);
-        let mut file = options.read(true).open(path)?;
-        let metadata = file.metadata()?;
-        if !metadata.is_file() {
-            return Err(ErrorKind::InvalidData.into());
-        }
-        let size = metadata.len();
+        let (mut file, size) = open_regular(path)?;
         read(&mut file, size).map(|()| size as f64)
     };
     attempt().or_else(|error: io::Error| match error.kind() {
@@ -42,12 +44,12 @@ fn with_file(path: &str, read: impl FnOnce(&mut File, u64) -> io::Result<()>) ->
 }
 
 #[cfg(unix)]
-fn fill(file: &mut File, offset: u64, output: &mut [u8]) -> io::Result<()> {
+pub(crate) fn fill(file: &mut File, offset: u64, output: &mut [u8]) -> io::Result<()> {
     std::os::unix::fs::FileExt::read_exact_at(file, output, offset)
 }
 
 #[cfg(not(unix))]
-fn fill(file: &mut File, offset: u64, output: &mut [u8]) -> io::Result<()> {
+pub(crate) fn fill(file: &mut File, offset: u64, output: &mut [u8]) -> io::Result<()> {
     use std::io::{Read, Seek, SeekFrom};
     file.seek(SeekFrom::Start(offset))?;
     file.read_exact(output)

@@ -10,6 +10,7 @@ use tallystick_sealing::rows::{self, BLOCK_BYTES, FINGERPRINT_BYTES, PAYLOAD_BYT
 
 use crate::edge::{ensure, fixed, invalid, whole, writable, writable_one};
 use crate::job::{Job, spawn};
+use crate::local_rows::{self, Place};
 
 /// Consecutive rows of one segment, and their write's key.
 #[napi(object)]
@@ -37,6 +38,22 @@ impl Span {
     fn rows(&self) -> Rows<'_> {
         Rows { cipher: &self.cipher, first: self.first, count: self.count }
     }
+}
+
+/// Copies `bytes` into the payloads of the data columns' blocks, row after row, of which `filled` bytes are taken.
+#[napi(catch_unwind)]
+pub fn deal(bytes: &[u8], mut columns: Vec<Uint8Array>, filled: u32) -> Result<u32> {
+    let (mut at, mut rest, mut columns) = (filled as usize, bytes, writable(&mut columns, &[bytes])?);
+    let rows = columns.iter().map(|column| column.len() / BLOCK_BYTES).min().unwrap_or(0);
+    ensure(at + bytes.len() <= rows * columns.len() * PAYLOAD_BYTES, "the columns have no room")?;
+    while !rest.is_empty() {
+        let (block, within, count) = (at / PAYLOAD_BYTES, at % PAYLOAD_BYTES, columns.len());
+        let part;
+        (part, rest) = rest.split_at(rest.len().min(PAYLOAD_BYTES - within));
+        columns[block % count][block / count * BLOCK_BYTES + within..][..part.len()].copy_from_slice(part);
+        at += part.len();
+    }
+    Ok(bytes.len() as u32)
 }
 
 #[napi]
@@ -93,6 +110,26 @@ impl RowCodec {
                 codec.open(span.rows(), &inputs[..codec.columns()], fingerprints.as_deref(), states, plain, done);
             }
             Ok(())
+        }))
+    }
+
+    /// Reads and opens rows from local objects of `objectBytes`, from `offset` on. A column to leave out has no path.
+    /// Gives false at the first thing that is wrong, and then `plain` is undefined.
+    #[napi(catch_unwind, ts_return_type = "Promise<boolean>")]
+    pub fn open_files(
+        &self,
+        span: RowSpan,
+        paths: Vec<Option<String>>,
+        object_bytes: u32,
+        offset: u32,
+        mut plain: Uint8Array,
+    ) -> Result<AsyncTask<Job<bool>>> {
+        let (codec, span) = (self.0.clone(), Span::new(&span)?);
+        ensure(paths.len() == codec.columns(), "each column needs a path, or null")?;
+        ensure(plain.len() == span.count * codec.data_columns() * PAYLOAD_BYTES, "the output has the wrong size")?;
+        Ok(spawn(move || {
+            let place = Place { object_bytes: object_bytes.into(), offset: offset.into() };
+            Ok(local_rows::open(&codec, span.rows(), &paths, place, writable_one(&mut plain, &[])?).is_ok())
         }))
     }
 

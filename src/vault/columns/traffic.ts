@@ -17,6 +17,7 @@ export class Traffic {
     }
     return {
       ...store,
+      fileOf: undefined,
       read: async (name, offset, into, options) => {
         const size = await counted(store.read(name, offset, into, options))
         this.bytesMoved += Math.max(0, Math.min(into.length, (Number(size) || 0) - offset))

@@ -21,6 +21,7 @@ import { blockFault, readPart, salvage } from './blocks.js'
 import { BufferPool } from './buffers.js'
 import type { Fetcher } from './fetch.js'
 import type { Fingerprints } from './fingerprints.js'
+import { openLocally } from './local-rows.js'
 import { lend, straysAmong } from './strays.js'
 
 /** The data blocks that are fetched and opened together. */
@@ -99,7 +100,10 @@ export class RowReader {
     const { segment, rows } = piece
     const firstBlock = piece.row - segment.firstRow
     const span = spanOf(context, segment, piece.row, rows)
-    const plain = this.#plain.take(rows * context.geometry.rowBytes)
+    const take = (): Uint8Array => this.#plain.take(rows * context.geometry.rowBytes)
+    const local = await openLocally(fetcher, piece, take)
+    if (local) return local.subarray(0, piece.bytes)
+    const plain = take()
     const blocks: Uint8Array[] = columns.map(() => NOTHING)
     const states = new Uint8Array(columns.length * rows)
     const statesOf = ({ column }: Column): Uint8Array => states.subarray(column * rows, (column + 1) * rows)

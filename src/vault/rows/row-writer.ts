@@ -1,6 +1,7 @@
 import { ignore } from '../../common/async.js'
 import { at } from '../../common/check.js'
 import { TallystickError, throwIfAborted } from '../../common/errors.js'
+import { deal } from '../../kernels/rows.js'
 import { BLOCK_BYTES } from '../../stores/store.js'
 import { FINGERPRINT_BYTES, objectBytes } from '../../stores/vault-objects.js'
 import { codingOf, spanOf } from '../format/coding.js'
@@ -15,6 +16,12 @@ const IN_FLIGHT = 2
 const GROWTH = 8
 /** Bytes copied before the event loop gets a turn, for sources that never wait. */
 const YIELD_BYTES = 2 << 20
+/** Fewer bytes than this are copied sooner than the buffers are handed to the addon. */
+const NATIVE_COPY_BYTES = 64 << 10
+
+function shrank(): TallystickError {
+  return new TallystickError('INVALID_ARGUMENT', 'The data shrank while it was being read.')
+}
 
 /** Rows that one call to `add` made. */
 export type Run = Pick<Extent, 'row' | 'rows' | 'bytes'>
@@ -87,16 +94,23 @@ export class RowWriter {
     const { dataColumns, rowBytes, segmentRows } = this.#vault.geometry
     const count = Math.min(bytes.length, segmentRows * rowBytes - this.#filledBytes)
     this.#reserve(Math.ceil((this.#filledBytes + count) / rowBytes))
+    if (count < NATIVE_COPY_BYTES) this.#copyByBlocks(bytes, count)
+    else if (deal(bytes.subarray(0, count), this.#buffers.slice(0, dataColumns), this.#filledBytes) < count)
+      throw shrank()
+    this.#filledBytes += count
+    return count
+  }
+
+  #copyByBlocks(bytes: Uint8Array, count: number): void {
+    const { dataColumns } = this.#vault.geometry
     for (let done = 0; done < count; ) {
       const block = Math.floor((this.#filledBytes + done) / PAYLOAD_BYTES)
       const within = this.#filledBytes + done - block * PAYLOAD_BYTES
       const part = bytes.subarray(done, Math.min(count, done + PAYLOAD_BYTES - within))
-      if (part.length === 0) throw new TallystickError('INVALID_ARGUMENT', 'The data shrank while it was being read.')
+      if (part.length === 0) throw shrank()
       at(this.#buffers, block % dataColumns).set(part, Math.floor(block / dataColumns) * BLOCK_BYTES + within)
       done += part.length
     }
-    this.#filledBytes += count
-    return count
   }
 
   #reserve(rows: number): void {
