@@ -91,6 +91,7 @@ export class Repository {
   readonly #store: ChunkStore
   readonly #uploads = new Limiter(UPLOADS)
   readonly #spares: Uint8Array[] = []
+  readonly #spareFrames: Uint8Array[] = []
   readonly #serving = new Set<Promise<void>>()
   #handlers: Handlers = {}
   #failure: { readonly error: unknown } | undefined
@@ -190,7 +191,7 @@ export class Repository {
   async #fetchTable({ id, size, whole }: ShelvedPack): Promise<Uint8Array | undefined> {
     // A pack with gaps may be what is left of one that gc has erased. No store is blamed for it unless a chunk is needed.
     const read = (offset: number, length: number): Promise<Uint8Array | undefined> =>
-      this.#read(id, offset, length, !whole)
+      this.#read(id, offset, new Uint8Array(length), !whole)
     const start = Math.max(0, size - TAIL_BYTES)
     // A row near the end may be lost although the table's own are whole.
     const tail = (await read(start, size - start)) ?? (await read(size - SIZE_BYTES, SIZE_BYTES))
@@ -204,9 +205,10 @@ export class Repository {
     return table
   }
 
-  async #read(pack: string, offset: number, length: number, quietly = false): Promise<Uint8Array | undefined> {
+  async #read(pack: string, offset: number, into: Uint8Array, quietly = false): Promise<Uint8Array | undefined> {
     try {
-      return await this.#shelf.read(pack, offset, length, quietly)
+      await this.#shelf.read(pack, offset, into, quietly)
+      return into
     } catch (error) {
       if (!isLoss(error)) throw error
       this.loss ??= error
@@ -215,14 +217,21 @@ export class Repository {
   }
 
   /** Listings are kept in the catalog too, so that a backup need not fetch the last one's. */
-  async #fetch({ pack, offset, length }: SnapshotRequest): Promise<Uint8Array | undefined> {
-    const { id, listings } = at(this.packs, pack)
-    if (!listings) return this.#read(id, offset, length)
+  async #fetchListing(id: string, offset: number, length: number): Promise<Uint8Array | undefined> {
     const name = `${id} ${offset} ${length}`
     const [cached] = await this.#shelf.cached([name])
-    const bytes = cached ?? (await this.#read(id, offset, length))
+    const bytes = cached ?? (await this.#read(id, offset, new Uint8Array(length)))
     if (bytes && !cached) await this.#shelf.cache(id, name, bytes)
     return bytes
+  }
+
+  async #giveFrame({ ticket, pack, offset, length }: SnapshotRequest): Promise<void> {
+    const { id, listings } = at(this.packs, pack)
+    if (listings) return this.#store.answer(ticket, await this.#fetchListing(id, offset, length))
+    const spare = this.#spareFrames.pop()
+    const buffer = spare && spare.length >= length ? spare : new Uint8Array(length)
+    this.#store.answer(ticket, await this.#read(id, offset, buffer.subarray(0, length)))
+    this.#spareFrames.push(buffer)
   }
 
   /** The thread that offers a pack waits until there is room for it here. */
@@ -256,14 +265,12 @@ export class Repository {
     const { kind, ticket, length, items } = request
     const { input, onItems = ignore, onBytes = ignore } = this.#handlers
     if (kind === 'pack') return this.#takePack(request)
+    if (kind === 'fetch') return this.#giveFrame(request)
     if (kind === 'items') await onItems(items)
     if (kind === 'bytes') {
       const bytes = new Uint8Array(length)
       if (this.#store.take(ticket, bytes)) await onBytes(bytes)
     }
-    this.#store.answer(
-      ticket,
-      kind === 'fetch' ? await this.#fetch(request) : kind === 'input' ? await input?.() : undefined,
-    )
+    this.#store.answer(ticket, kind === 'input' ? await input?.() : undefined)
   }
 }

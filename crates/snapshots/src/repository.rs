@@ -59,6 +59,12 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+/// Lets the host's thread, on which every other one waits, have a core first. Only Linux has a priority for each thread.
+fn give_way() {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::nice(5);
+}
+
 impl Repository {
     pub fn new(host: Arc<dyn Host>, id_key: [u8; 32], table_key: &[u8; 32], pack_bytes: usize, threads: usize) -> Self {
         let (index, progress, cache) = Default::default();
@@ -75,7 +81,8 @@ impl Repository {
 
     /// Runs `work` with threads of its own, since they spend time waiting for the disk and the host.
     pub(crate) fn in_parallel<T: Send>(&self, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
-        let pool = rayon::ThreadPoolBuilder::new().num_threads(self.threads).stack_size(STACK_BYTES).build();
+        let builder = rayon::ThreadPoolBuilder::new().num_threads(self.threads).stack_size(STACK_BYTES);
+        let pool = builder.start_handler(|_| give_way()).build();
         pool.map_err(|error| Error::Io(format!("Threads cannot be started: {error}")))?.install(work)
     }
 

@@ -39,8 +39,8 @@ export async function readRun(
   pack: Revision,
   run: readonly Range[],
   file: Pick<PackEntry, 'name' | 'start' | 'size'>,
+  outputs: Uint8Array[] = run.map(({ size }) => new Uint8Array(size)),
 ): Promise<Uint8Array[]> {
-  const outputs = run.map(({ size }) => new Uint8Array(size))
   const wanted = run.filter(({ size }) => size > 0)
   let offset = wanted[0]?.start ?? 0
   const end = wanted.reduce((most, { start, size }) => Math.max(most, start + size), 0)

@@ -26,3 +26,14 @@ export class BufferPool {
     if (buffer.byteLength === this.#capacity) this.#free.push(buffer)
   }
 }
+
+/** A pool for each size. The many reads and writes of one long call share them, which spares V8 a full collection for each. */
+export class BufferPools {
+  readonly #pools = new Map<number, BufferPool>()
+
+  of(capacity: number): BufferPool {
+    const pool = this.#pools.get(capacity) ?? new BufferPool(capacity)
+    this.#pools.set(capacity, pool)
+    return pool
+  }
+}

@@ -18,7 +18,7 @@ import { splitLayout } from '../format/layout.js'
 import type { Revision } from '../format/manifest.js'
 import { pageLoader } from '../records/revisions.js'
 import { blockFault, readPart, salvage } from './blocks.js'
-import { BufferPool } from './buffers.js'
+import { type BufferPool, BufferPools } from './buffers.js'
 import type { Fetcher } from './fetch.js'
 import type { Fingerprints } from './fingerprints.js'
 import { openLocally } from './local-rows.js'
@@ -55,13 +55,13 @@ export class RowReader {
   readonly #blocks: BufferPool
   readonly #plain: BufferPool
 
-  constructor(fingerprints: Fingerprints) {
+  constructor(fingerprints: Fingerprints, pools: BufferPools = new BufferPools()) {
     this.#fetcher = fingerprints.fetcher
     this.#fingerprints = fingerprints
     const { dataColumns, segmentRows, rowBytes } = this.#fetcher.context.geometry
     this.#batchRows = Math.min(segmentRows, 2 ** Math.floor(Math.log2(BATCH_BYTES / BLOCK_BYTES / dataColumns)))
-    this.#blocks = new BufferPool(this.#batchRows * BLOCK_BYTES)
-    this.#plain = new BufferPool(this.#batchRows * rowBytes)
+    this.#blocks = pools.of(this.#batchRows * BLOCK_BYTES)
+    this.#plain = pools.of(this.#batchRows * rowBytes)
   }
 
   /** Bytes `from` up to `to` of a revision. Each chunk is valid only until the next is asked for. */

@@ -8,7 +8,7 @@ import { codingOf, spanOf } from '../format/coding.js'
 import type { Extent } from '../format/extents.js'
 import { MAX_FILE_ROWS, PAYLOAD_BYTES, type Segment } from '../format/geometry.js'
 import type { Secrets } from '../format/keys.js'
-import { BufferPool } from './buffers.js'
+import { BufferPool, type BufferPools } from './buffers.js'
 
 /** Segments being sealed or written while the next one fills. One more is a tenth faster, but can pass 256 MiB. */
 const IN_FLIGHT = 2
@@ -40,6 +40,7 @@ export class RowWriter {
   readonly #vault: Secrets
   readonly #sink: SegmentSink
   readonly #pool: BufferPool
+  readonly #sharesPool: boolean
   readonly #flying: Promise<void>[] = []
   /** The segment being filled: one buffer for each column, with room for `#capacityRows`. */
   #buffers: Uint8Array[] = []
@@ -47,10 +48,12 @@ export class RowWriter {
   #filledBytes = 0
   #flushedRows = 0
 
-  constructor(vault: Secrets, sink: SegmentSink) {
+  constructor(vault: Secrets, sink: SegmentSink, pools?: BufferPools) {
     this.#vault = vault
     this.#sink = sink
-    this.#pool = new BufferPool(objectBytes(vault.geometry.segmentRows))
+    const capacity = objectBytes(vault.geometry.segmentRows)
+    this.#pool = pools?.of(capacity) ?? new BufferPool(capacity)
+    this.#sharesPool = pools !== undefined
   }
 
   /** Writes the chunks as a run that begins in a new row. */
@@ -80,7 +83,7 @@ export class RowWriter {
   async finish(): Promise<Pick<Extent, 'write' | 'writeRows'>> {
     if (this.#filledBytes > 0) await this.#flush()
     for (const segment of this.#flying) await segment
-    this.#pool.clear()
+    if (!this.#sharesPool) this.#pool.clear()
     return { write: this.#sink.write, writeRows: this.#flushedRows }
   }
 
@@ -122,6 +125,7 @@ export class RowWriter {
       const buffer = this.#pool.take(objectBytes(capacityRows))
       const old = this.#buffers[column]
       if (old && column < dataColumns) buffer.set(old)
+      if (old) this.#pool.give(old)
       return buffer
     })
     this.#capacityRows = capacityRows

@@ -22,6 +22,7 @@ import { packRevision, readPacked } from '../packs/reads.js'
 import { inTurn } from '../packs/turns.js'
 import { fileInfo } from '../records/file-info.js'
 import { Lease } from '../records/lease.js'
+import { BufferPools } from '../rows/buffers.js'
 import { Fetcher, type FetchOptions } from '../rows/fetch.js'
 import { Fingerprints } from '../rows/fingerprints.js'
 import { RowReader } from '../rows/row-reader.js'
@@ -54,6 +55,7 @@ export class Shelf {
   readonly #told = new Set<number>()
   readonly #states = new Map<string, FileState>()
   readonly #lease: Lease
+  readonly #pools = new BufferPools()
   #survey: Promise<Survey> | undefined
   #held = false
   #wary = false
@@ -135,8 +137,8 @@ export class Shelf {
     })
   }
 
-  /** Bytes of one of the `packs`. Damage that it meets is recorded, and told unless it reads `quietly`. */
-  async read(pack: string, start: number, size: number, quietly = false): Promise<Uint8Array> {
+  /** Fills `into` from one of the `packs`. Damage that it meets is recorded, and told unless it reads `quietly`. */
+  async read(pack: string, start: number, into: Uint8Array, quietly = false): Promise<void> {
     const context = this.#context
     const columns = await this.#columns()
     const fetcher = new Fetcher(context, columns, {
@@ -146,10 +148,10 @@ export class Shelf {
     const lease = this.#held ? this.#lease : { confirm: async () => this.#confirmPresent(pack) }
     const whole = { name: 'a pack of snapshots', start: 0, size: Infinity }
     try {
-      const reader = new RowReader(new Fingerprints(fetcher))
-      const outputs = await readRun(reader, packRevision(context, this.#states.get(pack)), [{ start, size }], whole)
+      const reader = new RowReader(new Fingerprints(fetcher), this.#pools)
+      const revision = packRevision(context, this.#states.get(pack))
+      await readRun(reader, revision, [{ start, size: into.length }], whole, [into])
       await recordSeenDamage(fetcher, lease, pack)
-      return at(outputs, 0)
     } catch (error) {
       await confirmFailure(fetcher, lease, pack, error)
       throw error
@@ -165,7 +167,8 @@ export class Shelf {
     const context = this.#context
     const name = CHUNK_PACKS + randomBytes(ID_BYTES).toString('hex')
     const id = context.keys.fileId(name)
-    return withChange(context, { id, name: undefined }, { signal: this.signal }, async (change) => {
+    const options = { signal: this.signal, pools: this.#pools }
+    return withChange(context, { id, name: undefined }, options, async (change) => {
       change.require(everyStore ? context.geometry.columns : context.geometry.dataColumns + 1)
       const run = await change.rows.add(chunksOf(bytes))
       const layout = [{ ...(await change.rows.finish()), ...run, slot: 0 }]

@@ -25,9 +25,10 @@ import { type Lease, withLease } from '../records/lease.js'
 import { sizeOf } from '../records/revisions.js'
 import type { Numbering } from '../records/versions.js'
 import { numberingNow, successorOf } from '../records/versions.js'
+import type { BufferPools } from '../rows/buffers.js'
 import { Fetcher, type FetchOptions } from '../rows/fetch.js'
 import { Fingerprints } from '../rows/fingerprints.js'
-import { RowWriter, tooLarge } from '../rows/row-writer.js'
+import { RowWriter, type SegmentSink, tooLarge } from '../rows/row-writer.js'
 import { keyObjects, tagSegment } from '../rows/tags.js'
 import { confirmFailure, recordSeenDamage } from './seen-damage.js'
 
@@ -54,6 +55,10 @@ function asPending(cause: unknown): never {
   if (!(cause instanceof LocalTrouble)) throw cause
   const problem = 'The write is committed, but its manifest could not be sent, which the next command does.'
   throw new TallystickError('MANIFEST_PENDING', `${problem} ${cause.message}`, { cause })
+}
+
+export interface ChangeOptions extends FetchOptions {
+  readonly pools?: BufferPools
 }
 
 export interface Outcome {
@@ -88,7 +93,7 @@ export class Change {
   #placement: number
   #neededColumns = 0
 
-  constructor(context: Connected, lock: { lease: Lease; named: NameState }, stores: Survey, options: FetchOptions) {
+  constructor(context: Connected, lock: { lease: Lease; named: NameState }, stores: Survey, options: ChangeOptions) {
     this.context = context
     this.lease = lock.lease
     this.named = lock.named
@@ -97,11 +102,8 @@ export class Change {
     this.columns = stores.columns
     this.signal = options.signal
     this.fingerprints = new Fingerprints(new Fetcher(context, stores.columns, options))
-    this.rows = new RowWriter(context, {
-      write: lock.lease.id,
-      signal: options.signal,
-      take: (segment, objects, fingerprints) => this.#storeSegment(segment, objects, fingerprints),
-    })
+    const take: SegmentSink['take'] = (...sealed) => this.#storeSegment(...sealed)
+    this.rows = new RowWriter(context, { write: lock.lease.id, signal: options.signal, take }, options.pools)
     this.#placement = stores.placement
   }
 
@@ -228,7 +230,7 @@ export class Change {
 export function withChange<T>(
   context: Connected,
   { id: file, name }: Named,
-  options: FetchOptions,
+  options: ChangeOptions,
   work: (change: Change) => Promise<T>,
 ): Promise<T> {
   return withLease(context, async (lease) => {

@@ -81,10 +81,13 @@ impl JsHost {
         Some(std::mem::take(&mut lock(&self.line).as_mut()?.waiting.get_mut(&ticket)?.offered))
     }
 
-    pub fn answer(&self, ticket: u32, bytes: Option<Vec<u8>>) {
-        if let Some(waiting) = lock(&self.line).as_mut().and_then(|line| line.waiting.remove(&ticket)) {
-            let _ = waiting.answer.send(bytes);
-        }
+    /// The bytes go into the vector that came with the request.
+    pub fn answer(&self, ticket: u32, bytes: Option<&[u8]>) {
+        let waiting = lock(&self.line).as_mut().and_then(|line| line.waiting.remove(&ticket));
+        let Some(Waiting { offered: mut room, answer }) = waiting else { return };
+        room.clear();
+        room.extend_from_slice(bytes.unwrap_or_default());
+        let _ = answer.send(bytes.map(|_| room));
     }
 
     pub fn stop(&self) {
@@ -95,11 +98,10 @@ impl JsHost {
 
 impl Host for JsHost {
     fn fetch(&self, pack: u32, offset: u64, length: u32) -> Result<Vec<u8>> {
-        let bytes = self.ask(
-            "fetch",
-            SnapshotRequest { pack, offset: offset as f64, length, ..Default::default() },
-            Vec::new(),
-        )?;
+        // Filling the room has this thread pay for its pages, and not the event loop.
+        let room = vec![u8::MAX; length as usize];
+        let request = SnapshotRequest { pack, offset: offset as f64, length, ..Default::default() };
+        let bytes = self.ask("fetch", request, room)?;
         bytes.filter(|bytes| bytes.len() == length as usize).ok_or(Error::Lost)
     }
 

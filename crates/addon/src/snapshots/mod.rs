@@ -112,7 +112,7 @@ impl ChunkStore {
 
     #[napi(catch_unwind)]
     pub fn answer(&self, ticket: u32, bytes: Option<Uint8Array>) {
-        self.host.answer(ticket, bytes.map(|bytes| bytes.to_vec()));
+        self.host.answer(ticket, bytes.as_deref());
     }
 
     /// Makes all work end soon, and for good.
