@@ -1,7 +1,17 @@
+import { readdirSync, readFileSync } from 'node:fs'
 import { defineConfig } from 'vitest/config'
+
+// Tests reach only loopback, and a bundle of extra certificates would double the start of every command that they run.
+delete process.env.NODE_EXTRA_CA_CERTS
 
 // The timeouts only end a hung test; no test asserts on speed.
 const shared = { testTimeout: 180_000, hookTimeout: 180_000, env: { AWS_EC2_METADATA_DISABLED: 'true' } }
+
+/** Files that use nothing of `vi` change nothing in their process, so they can share one, and its compiled code. */
+const plain = readdirSync('test', { recursive: true, encoding: 'utf8' })
+  .map((path) => `test/${path.replaceAll('\\', '/')}`)
+  .filter((path) => /^test\/(?!integration|release|simulation|stores).*\.test\.ts$/.test(path))
+  .filter((path) => !/\bvi\./.test(readFileSync(path, 'utf8')))
 
 // The long simulation makes short-lived objects at a great rate.
 const execArgv =
@@ -20,9 +30,10 @@ export default defineConfig({
           execArgv,
           name: 'unit',
           include: ['test/**/*.test.ts'],
-          exclude: ['test/integration/**', 'test/release/**', ...posixOnly],
+          exclude: ['test/integration/**', 'test/release/**', ...posixOnly, ...plain],
         },
       },
+      { test: { ...shared, name: 'unit-plain', include: plain, isolate: false } },
       { test: { ...shared, name: 'integration', include: ['test/integration/**/*.test.ts'] } },
       { test: { ...shared, name: 'release', include: ['test/release/**/*.test.ts'] } },
     ],

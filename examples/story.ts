@@ -1,17 +1,17 @@
-// Spreads files over six storage servers, damages one, names it by a quick audit, heals it and restores a file.
+// Backs up a folder to six storage servers, damages one, names it by a quick audit, heals it and restores the folder.
 import { createHash, randomBytes } from 'node:crypto'
 import { createReadStream } from 'node:fs'
-import { mkdtemp, readdir, readFile, rm, stat, writeFile } from 'node:fs/promises'
+import { lstat, mkdtemp, readdir, readFile, readlink, realpath, rm, writeFile } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
-import { join, resolve } from 'node:path'
-import { type AuditReport, Vault } from 'tallystick'
+import { basename, dirname, join, resolve, sep } from 'node:path'
+import { type AuditReport, type BackupReport, Vault } from 'tallystick'
 import { simdLevel } from 'tallystick/kernels'
 import { startServer } from 'tallystick/server'
 
 const STORES = 6
 const VICTIM = 2
 const BLOCK_BYTES = 4096
-const NOTES = 20
+const SCRATCH = 'tallystick-story-'
 
 function size(bytes: number): string {
   return bytes < 2 ** 20 ? `${(bytes / 1024).toFixed(1)} KiB` : `${(bytes / 2 ** 20).toFixed(1)} MiB`
@@ -24,19 +24,35 @@ async function step<T>(title: string, work: () => Promise<T>): Promise<T> {
   return result
 }
 
-async function sha256(chunks: AsyncIterable<Uint8Array>): Promise<string> {
+/** What a path holds, in a few bytes. Paths are buffers, since a name need not be UTF-8. */
+async function contentOf(path: Buffer): Promise<string> {
+  const info = await lstat(path)
+  if (info.isSymbolicLink()) return readlink(path, 'hex')
+  if (!info.isFile()) return 'special'
   const hash = createHash('sha256')
-  for await (const chunk of chunks) hash.update(chunk)
+  for await (const chunk of createReadStream(path)) hash.update(chunk)
   return hash.digest('hex')
 }
 
+/** Throws unless all that was restored equals its original, and gives the number of files. */
+async function compare(restored: Buffer, original: Buffer): Promise<number> {
+  if (!(await lstat(restored)).isDirectory()) {
+    if ((await contentOf(restored)) === (await contentOf(original))) return 1
+    throw new Error(`${original} differs from what was restored. Has it changed since the backup?`)
+  }
+  let files = 0
+  for (const name of await readdir(restored, 'buffer')) {
+    const within = (folder: Buffer): Buffer => Buffer.concat([folder, Buffer.from(sep), name])
+    files += await compare(within(restored), within(original))
+  }
+  return files
+}
+
 /** Prints an audit, and throws unless it names exactly these stores. */
-function show({ stores, files, bytesMoved, requests }: AuditReport, expected: number[]): void {
+function show({ stores, bytesMoved, requests }: AuditReport, expected: number[]): void {
   console.log(`   ${stores.map(({ column, status }) => `${column}:${status}`).join('  ')}`)
   const [bytes, calls] = [bytesMoved / stores.length, Math.round(requests / stores.length)]
   console.log(`   It moved ${size(bytes)} in ${calls} requests for each store, on average.`)
-  const damaged = files.filter(({ ok }) => !ok).length
-  if (damaged > 0) console.log(`   That includes tracing the damage to ${damaged} of the files.`)
   const named = stores.filter(({ status }) => status !== 'ok').map(({ column }) => column)
   if (named.join() !== expected.join()) throw new Error(`The audit named [${named}], not [${expected}].`)
 }
@@ -56,17 +72,13 @@ async function rot(store: string): Promise<number> {
   return flipped
 }
 
-async function story(path: string, vault: Vault, folders: string[]): Promise<void> {
-  const stored = await step('1. Put', async () => {
-    const notes = Array.from({ length: NOTES }, (_, index) => `notes/${index}`)
-    await Promise.all(notes.map((name) => vault.put(name, Buffer.from(`This is ${name}.`))))
-    return vault.put('file', createReadStream(path, { highWaterMark: 2 ** 20 }))
-  })
-  console.log(
-    `   ${size(stored.size)} and ${NOTES} small notes are spread over ${STORES} storage servers on this machine.`,
-  )
-  console.log('   Any 4 restore them.')
-  show(await step('2. Quick audit: one sample of all the files', () => vault.audit({ quick: true })), [])
+async function story(name: string, vault: Vault, folders: string[], out: string): Promise<void> {
+  const backUp = (): Promise<BackupReport> => vault.backup([name], { exclude: [`${SCRATCH}*`] })
+  const { snapshot, addedBytes, skipped } = await step('1. Backup', backUp)
+  console.log(`   ${snapshot.files} files of ${size(snapshot.size)} take ${size(addedBytes)} before parity.`)
+  console.log(`   They are spread over ${STORES} storage servers on this machine, and any 4 restore them.`)
+  for (const { path, reason } of skipped) console.log(`   Skipped ${path}: ${reason}`)
+  show(await step('2. Quick audit: one sample of everything', () => vault.audit({ quick: true })), [])
 
   const flipped = await step('3. Damage', () => rot(folders[VICTIM] ?? ''))
   console.log(`   Flipped ${flipped === 1 ? 'one bit' : `${flipped} bits`} on store ${VICTIM}, which does not know.`)
@@ -74,33 +86,33 @@ async function story(path: string, vault: Vault, folders: string[]): Promise<voi
 
   const { repaired } = await step('5. Repair', () => vault.repair())
   console.log(`   Rebuilt the bad blocks of store ${repaired.map(({ column }) => column)} from the others.`)
-  show(await step('6. Plain audit: a sample of each file', () => vault.audit()), [])
+  show(await step('6. Quick audit', () => vault.audit({ quick: true })), [])
 
-  const [original, restored] = [
-    await sha256(createReadStream(path)),
-    await step('7. Get', () => sha256(vault.stream('file'))),
-  ]
-  console.log(`   original ${original}\n   restored ${restored}`)
-  if (original !== restored) throw new Error('The restored file differs.')
+  await step('7. Restore', () => vault.restore(snapshot.id, out))
+  const equal = await compare(Buffer.from(join(out, name)), Buffer.from(name))
+  if (equal !== snapshot.files) throw new Error(`${equal} files were restored, not ${snapshot.files}.`)
+  console.log(`   All ${equal} files equal their originals.`)
 }
 
 // npm runs scripts in the package's folder, and says in INIT_CWD where it was called.
-const path = resolve(process.env.INIT_CWD ?? '', process.argv[2] ?? process.execPath)
-const info = await stat(path).catch(() => undefined)
-if (!info?.isFile() || info.size === 0) {
-  console.error(`${path} is not a file with something in it. Usage: npm start [-- FILE]`)
+const [given] = process.argv.slice(2)
+const asked = given === undefined ? resolve('node_modules') : resolve(process.env.INIT_CWD ?? '', given)
+const path = await realpath(asked).catch(() => '')
+if (basename(path) === '') {
+  console.error(`${asked} is not a file or a folder that this can use. Usage: npm start [-- FILE_OR_FOLDER]`)
   process.exit(2)
 }
 console.log(`tallystick on ${path}, with the ${simdLevel()} kernels`)
 
-const root = await mkdtemp(join(tmpdir(), 'tallystick-story-'))
+const root = await mkdtemp(join(tmpdir(), SCRATCH))
 const folders = Array.from({ length: STORES }, (_, column) => join(root, `store-${column}`))
 const token = randomBytes(32).toString('hex')
 process.env.TALLYSTICK_TOKEN = token
 const servers = await Promise.all(folders.map((store) => startServer({ store, token, port: 0 })))
 try {
   const vault = await Vault.create(join(root, 'vault'), { stores: servers.map(({ url }) => url), parity: 2 })
-  await story(path, vault, folders).finally(() => vault.close())
+  process.chdir(dirname(path))
+  await story(basename(path), vault, folders, join(root, 'out')).finally(() => vault.close())
 } finally {
   await Promise.all(servers.map((server) => server.close()))
   await rm(root, { recursive: true, force: true })

@@ -1,5 +1,5 @@
 import { execFile } from 'node:child_process'
-import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
+import { cpSync, existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
 import { delimiter, dirname, join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { promisify } from 'node:util'
@@ -27,6 +27,8 @@ function runAsUser(command, args, files = {}) {
   mkdirSync(join(cwd, 'node_modules', '.bin'), { recursive: true })
   symlinkSync(ROOT, join(cwd, 'node_modules', 'tallystick'), 'junction')
   if (command === 'bash') symlinkSync(BIN, join(cwd, 'node_modules', '.bin', 'tallystick'))
+  // The README's commands are run in a clone.
+  if (command === 'bash') cpSync(join(ROOT, 'docs'), join(cwd, 'docs'), { recursive: true })
   for (const [name, content] of Object.entries(files)) writeFileSync(join(cwd, name), content)
   const PATH = [join(cwd, 'node_modules', '.bin'), process.env.PATH].join(delimiter)
   return promisify(execFile)(command, args, {
@@ -74,11 +76,12 @@ describe.each(PAGES)('%s', (page) => {
   })
 })
 
-test('the story of `npm start` names the damaged store by a quick audit, and restores the file', async () => {
-  const args = [join(ROOT, 'node_modules/tsx/dist/cli.mjs'), join(ROOT, 'examples/story.ts'), 'file']
+test.each([
+  ['file', 1],
+  [join(ROOT, 'docs/benchmarks'), readdirSync(join(ROOT, 'docs/benchmarks')).length],
+])('the story of `npm start` names the damaged store by a quick audit, and restores %s', async (path, files) => {
+  const args = [join(ROOT, 'node_modules/tsx/dist/cli.mjs'), join(ROOT, 'examples/story.ts'), path]
   const { stdout } = await runAsUser(process.execPath, args, { file: seeded('story').bytes(3_000_000) })
   expect(stdout).toMatch(/Quick audit.*\n +0:ok {2}1:ok {2}2:corrupt {2}3:ok/)
-  // The file is so small that the sample holds every row, so it meets the damage in all the notes too.
-  expect(stdout).toContain('tracing the damage to 21 of the files')
-  expect(stdout).toMatch(/original (\w{64})\s+restored \1/)
+  expect(stdout).toContain(`All ${files} files equal their originals.`)
 })

@@ -25,6 +25,9 @@ test("no token, a wrong one or an auditor's cannot read, list, write, delete or 
     ['GET', '/v1/objects?prefix='],
     ['POST', '/v1/challenges', challengeOn('marker')],
     ['POST', '/v1/live-challenges', encodeChallenges([], true)],
+    ['GET', '/v1/retention'],
+    ['GET', '/v1/past/objects/marker?at=1'],
+    ['GET', '/v1/past/objects?at=1&prefix='],
     ['PUT', '/v1/objects/marker', 'changed'],
     ['DELETE', '/v1/objects/marker'],
   ]
@@ -41,7 +44,7 @@ test("no token, a wrong one or an auditor's cannot read, list, write, delete or 
   expect(readFileSync(join(root, 'marker'), 'utf8')).toBe(CONTENT)
   const asOwner = []
   for (const [method, path, body] of calls) asOwner.push(await rawRequest(url, method, path, { body }))
-  expect(asOwner.map(({ status }) => status)).toEqual([200, 200, 200, 200, 204, 204])
+  expect(asOwner.map(({ status }) => status)).toEqual([200, 200, 200, 200, 200, 400, 400, 204, 204])
   // Which is why a challenge counts as reading.
   expect(asOwner[2].text).toContain(CONTENT)
   expect(JSON.stringify(log)).not.toMatch(/token-|0123456789/i)

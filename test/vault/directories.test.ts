@@ -191,7 +191,7 @@ describe("the owner's files", () => {
     ['key', 'from the future', edit('key-1', 'key-2'), 'UNSUPPORTED_VERSION', /version 2/],
     ['settings.json', 'broken', edit('"keep"', 'keep'), 'MALFORMED', /not JSON/],
     ['settings.json', 'missing', rmSync, 'NO_VAULT', /recover/],
-    ['settings.json', 'from the future', edit('"format": 1', '"format": 2'), 'UNSUPPORTED_VERSION', /version 2/],
+    ['settings.json', 'from the future', edit('"format": 1', '"format": 3'), 'UNSUPPORTED_VERSION', /version 3/],
     ['settings.json', 'reshaped', edit('"segmentRows": 8', '"segmentRows": 4'), 'CATALOG_DAMAGED', /settings say/],
     ['catalog.db', 'missing', rmSync, 'CATALOG_DAMAGED', /missing.*recover/],
     ['catalog.db', 'emptied', (path) => truncateSync(path, 0), 'CATALOG_DAMAGED', /recover/],

@@ -39,6 +39,7 @@ async function watching({ folder, stores }, options) {
       ...options,
     },
     stop.signal,
+    async (report) => report,
   )
   onTestFinished(async () => {
     stop.abort()

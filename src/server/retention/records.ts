@@ -18,7 +18,7 @@ export interface PastRecord {
 }
 
 /** Keeps apart two servers on one folder. */
-const instance = randomBytes(3).toString('hex')
+let instance: string | undefined
 let count = 0
 
 /** What the names of an object's records begin with. */
@@ -33,6 +33,7 @@ export function recordsUnder(prefix: string): string {
 
 /** The names for a new record: if the object is there, and if it is not. */
 export function newRecord(name: string, timeMs: number): { was: string; absent: string } {
+  instance ??= randomBytes(3).toString('hex')
   count = (count + 1) % 2 ** 32
   const order = `${String(timeMs).padStart(15, '0')}-${count.toString(16).padStart(8, '0')}${instance}`
   return { was: `${recordsOf(name)}${order}.was`, absent: `${recordsOf(name)}${order}.absent` }
