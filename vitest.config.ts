@@ -7,6 +7,13 @@ delete process.env.NODE_EXTRA_CA_CERTS
 // The timeouts only end a hung test; no test asserts on speed.
 const shared = { testTimeout: 180_000, hookTimeout: 180_000, env: { AWS_EC2_METADATA_DISABLED: 'true' } }
 
+/** The tests that try every crash point, or count odds. They are what would take `npm test` past five minutes. */
+const exhaustive = [
+  'test/simulation/every-write*.test.ts',
+  'test/simulation/quick-odds.test.ts',
+  'test/crash/disasters.test.ts',
+]
+
 /** Files that use nothing of `vi` change nothing in their process, so they can share one, and its compiled code. */
 const plain = readdirSync('test', { recursive: true, encoding: 'utf8' })
   .map((path) => `test/${path.replaceAll('\\', '/')}`)
@@ -30,10 +37,11 @@ export default defineConfig({
           execArgv,
           name: 'unit',
           include: ['test/**/*.test.ts'],
-          exclude: ['test/integration/**', 'test/release/**', ...posixOnly, ...plain],
+          exclude: ['test/integration/**', 'test/release/**', ...posixOnly, ...plain, ...exhaustive],
         },
       },
       { test: { ...shared, name: 'unit-plain', include: plain, isolate: false } },
+      { test: { ...shared, execArgv, name: 'exhaustive', include: exhaustive, exclude: posixOnly } },
       { test: { ...shared, name: 'integration', include: ['test/integration/**/*.test.ts'] } },
       { test: { ...shared, name: 'release', include: ['test/release/**/*.test.ts'] } },
     ],

@@ -1,7 +1,7 @@
 // Installs and builds whatever is missing or outdated. Plain JavaScript, because it runs before anything is installed.
 import { spawnSync } from 'node:child_process'
-import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, statSync } from 'node:fs'
-import { join } from 'node:path'
+import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs'
+import { join, resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)))
@@ -82,7 +82,7 @@ if (changedAt(['crates', '.cargo', 'Cargo.toml', 'Cargo.lock']) > changedAt(addo
 if (changedAt(['src', 'index.d.ts', 'tsconfig.json', 'tsconfig.build.json']) > changedAt(['dist/cli'])) {
   rmSync('dist', { recursive: true, force: true })
   runTool('typescript', 'tsc', ['-p', 'tsconfig.build.json', '--noEmitOnError'])
-  const { build } = await import('esbuild')
+  const { build, transform } = await import('esbuild')
   /** @type {import('esbuild').BuildOptions} */
   const options = {
     outdir: 'dist/cli',
@@ -97,5 +97,12 @@ if (changedAt(['src', 'index.d.ts', 'tsconfig.json', 'tsconfig.build.json']) > c
   }
   await build({ ...options, entryPoints: ['src/cli/bin.ts', 'src/cli/entry-all.ts'] })
   await build({ ...options, entryPoints: ['src/cli/entry-list.ts'], plugins: [listingOnly] })
+  // Node runs this file as it is, before any loader of TypeScript is at hand.
+  const { code } = await transform(readFileSync('src/cli/bundles.ts', 'utf8'), { loader: 'ts' })
+  const { saveBytecode } = await import(`data:text/javascript,${encodeURIComponent(code)}`)
+  for (const bundle of ['dist/cli/entry-all.cjs', 'dist/cli/entry-list.cjs']) {
+    writeFileSync(bundle, readFileSync(bundle, 'utf8').replace(/\bimport\("/g, 'importModule("'))
+    saveBytecode(resolve(bundle))
+  }
   chmodSync('dist/cli/bin.cjs', 0o755)
 }

@@ -1,0 +1,35 @@
+// Runs one of the command's bundles from the bytecode that the build saved for it, which spares V8 a third of a start.
+import { readFileSync, statSync, writeFileSync } from 'node:fs'
+import { createRequire } from 'node:module'
+import { Script } from 'node:vm'
+
+/** V8 checks little more than its own version, so bytecode is kept for one build of Node. Any other compiles afresh. */
+function bytecodePath(bundle: string): string {
+  return `${bundle}.${process.version}-${process.platform}-${process.arch}-${statSync(process.execPath).size}.bytecode`
+}
+
+/** A script has no `import()` of its own, so the build gives it another name in a bundle, and it is handed in. */
+function compile(bundle: string, cachedData?: Buffer): Script {
+  const source = `(function (require, __filename, importModule) {${readFileSync(bundle, 'utf8')}\n})`
+  return new Script(source, { filename: bundle, cachedData })
+}
+
+export function saveBytecode(bundle: string): void {
+  writeFileSync(bytecodePath(bundle), compile(bundle).createCachedData())
+}
+
+function savedBytecode(bundle: string): Buffer | undefined {
+  try {
+    return readFileSync(bytecodePath(bundle))
+  } catch {
+    return undefined
+  }
+}
+
+export function runBundle(bundle: string): void {
+  compile(bundle, savedBytecode(bundle)).runInThisContext()(
+    createRequire(bundle),
+    bundle,
+    (name: string) => import(name),
+  )
+}
