@@ -1,4 +1,4 @@
-import { mkdirSync, writeFileSync } from 'node:fs'
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { availableParallelism, cpus, totalmem, type } from 'node:os'
 import { join } from 'node:path'
 import { parseArgs } from 'node:util'
@@ -51,6 +51,19 @@ function machine(): string {
   return `${hardware}; ${type()} ${process.arch}; Node ${process.versions.node}; Rust ${rust}; level ${simdLevel()}.`
 }
 
+/** The ticks for which a virtual machine's cores have worked, and those for which they have waited for the host. */
+function ticks(): [worked: number, withheld: number] {
+  const line = existsSync('/proc/stat') ? readFileSync('/proc/stat', 'latin1') : ''
+  const [, user = 0, nice = 0, system = 0, , , , , steal = 0] = line.split(/\s+/, 9).map(Number)
+  return [user + nice + system, steal]
+}
+
+function withheldSince([workedBefore, withheldBefore]: [number, number]): string {
+  const [worked, withheld] = ticks()
+  const share = (withheld - withheldBefore) / (worked - workedBefore + withheld - withheldBefore)
+  return share >= 0.01 ? ` The host withheld ${Math.round(100 * share)}% of the CPU time that this run asked for.` : ''
+}
+
 function markdown({ title, note, columns, rows = [], charts = [] }: Section, withCharts: boolean): string {
   const table = columns && [columns, columns.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |`)
   const images = withCharts ? charts.map(({ name }) => `![${title}](${name}.svg)`) : []
@@ -64,11 +77,12 @@ const wants = (name: string): boolean =>
 
 for (const { name, load } of chosen) {
   progress(`Running ${name}…`)
+  const before = ticks()
   const results = await (await load()).run({ quick, wants })
   const restic = /restic \d[\d.]+/.exec(JSON.stringify(results))?.[0]
   const sections = [...results, ...(restic ? warningIfOlder('restic', restic, RESTIC_VERSION) : [])]
   const command = ['npm run bench --', name, ...(quick ? ['--quick'] : []), ...only.map((text) => `--only '${text}'`)]
-  const head = [`## ${name}`, `\`${command.join(' ')}\` on ${machine()}`]
+  const head = [`## ${name}`, `\`${command.join(' ')}\` on ${machine()}${withheldSince(before)}`]
   const report = (withCharts: boolean): string =>
     `${[...head, ...sections.map((section) => markdown(section, withCharts))].join('\n\n')}\n`
   console.log(report(false))

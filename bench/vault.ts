@@ -1,7 +1,9 @@
-import { createReadStream, renameSync } from 'node:fs'
+import { createReadStream, createWriteStream, renameSync } from 'node:fs'
+import { availableParallelism } from 'node:os'
 import { join } from 'node:path'
 import { monitorEventLoopDelay } from 'node:perf_hooks'
-import { finished } from 'node:stream/promises'
+import { finished, pipeline } from 'node:stream/promises'
+import { createGzip } from 'node:zlib'
 import { Vault } from 'tallystick'
 import { barChart } from './chart.js'
 import {
@@ -169,6 +171,17 @@ async function auditSection({ root, label, rounds, vault: folder, stores, restic
   return contest(`Audit of ${label}, 10+4`, note, rounds + 2, contestants, 'audit').finally(() => vault.close())
 }
 
+/** Keeps every core and the disk busy through Node's own streams, to show what this machine does to any event loop. */
+async function gzipCopies(file: string, folder: string): Promise<void> {
+  const copy = (index: number): Promise<void> =>
+    pipeline(
+      createReadStream(file, { highWaterMark: MiB }),
+      createGzip({ level: 0, chunkSize: MiB }),
+      createWriteStream(join(folder, `${index}.gz`)),
+    )
+  await Promise.all(Array.from({ length: Math.min(4, availableParallelism()) }, (_, index) => copy(index)))
+}
+
 async function delaySection({ root, file, label, vault: folder, stores }: Stage): Promise<Section> {
   const vault = await Vault.open(folder)
   const work: [string, () => Promise<unknown>][] = [
@@ -179,6 +192,7 @@ async function delaySection({ root, file, label, vault: folder, stores }: Stage)
     ['restore', () => vault.restore('latest', join(root, 'out'))],
     ['audit, 50 rounds', () => vault.audit({ rounds: 50 })],
     ['repair of one whole store', () => vault.repair()],
+    ['Node alone: the file through gzip, once for each core', () => gzipCopies(file, join(root, 'out'))],
   ]
   const rows: string[][] = []
   for (const [name, call] of work) {
