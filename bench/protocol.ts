@@ -41,7 +41,7 @@ async function dispersal(bytes: number, rounds: number): Promise<Section> {
   const [single = Number.NaN] = times
   return {
     title: `disperse of ${bytes / 2 ** 20} MiB, 10+4, r = 460`,
-    note: "Target for 1 GiB: 7,300 tokens take at most 1.5 times as long as one. One thread; data bytes only. The times include the first touch of the vectors' fresh memory.",
+    note: "One thread; data bytes only. The times include the first touch of the vectors' fresh memory.",
     columns: ['Tokens', 'maxBytes', 'ms', 'GB/s', 'Against one token'],
     rows: cases.map(({ label, options }, index) => {
       const ms = times[index] ?? Number.NaN

@@ -2,6 +2,7 @@
 import { openSync } from 'node:fs'
 import { codeOf, messageOf, TallystickError } from '../common/errors.js'
 import { readTextFile } from '../common/files.js'
+import { KeyLocked } from '../common/key-file.js'
 import { quote } from '../common/text.js'
 
 const VARIABLE = 'TALLYSTICK_PASSPHRASE'
@@ -69,7 +70,7 @@ export class Passphrases {
     try {
       return await open(this.given())
     } catch (error) {
-      if (codeOf(error) !== 'KEY_LOCKED' || !this.canAsk) throw error
+      if (!(error instanceof KeyLocked) || !this.canAsk) throw error
       return open(await this.ask(`Passphrase for ${quote(place)}: `))
     }
   }

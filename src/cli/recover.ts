@@ -32,6 +32,12 @@ async function recovered(
   return recover(passphrases.given() ?? (await passphrases.ask('Passphrase of the deposit: ')))
 }
 
+/** "0 files" would alarm someone who has only ever made backups. */
+function contentsOf({ files, snapshots }: RecoverReport): string {
+  if (snapshots === 0) return plural(files, 'file')
+  return `${files > 0 ? `${plural(files, 'file')} and ` : ''}${plural(snapshots, 'snapshot')}`
+}
+
 function pastLines(session: Session, { asOf, stores, remembering = [] }: RecoverReport): string[] {
   const others = stores.map(({ column }) => column).filter((column) => !remembering.includes(column))
   const doubt =
@@ -69,7 +75,7 @@ async function recoverCommand(session: Session, stores: string[], flags: Flags):
   if (wasLocked && !hasLockedKey(folder))
     session.warn(`The vault's key file is no longer locked. To lock it: ${session.command('key', 'lock')}`)
   session.print(report, () => [
-    `Recovered ${plural(report.files, 'file')}${report.snapshots > 0 ? ` and ${plural(report.snapshots, 'snapshot')}` : ''} into ${quote(folder)}.`,
+    `Recovered ${contentsOf(report)} into ${quote(folder)}.`,
     ...storeGrid(report.stores),
     ...firstFew(
       report.conflicts.map((name) => `A change made through another copy of the catalog is kept as ${quote(name)}.`),

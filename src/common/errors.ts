@@ -12,8 +12,6 @@ export type ErrorCode =
   | 'ALREADY_EXISTS'
   | 'CONFLICT'
   | 'WRONG_KEY'
-  | 'KEY_LOCKED'
-  | 'READ_ONLY'
   | 'NO_VAULT'
   | 'NO_TOKENS'
   | 'NOT_PUBLIC'

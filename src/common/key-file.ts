@@ -10,6 +10,9 @@ const VERSION = 1
 /** A locked file is the owner's own, and may come from another program: up to 1 GiB. */
 const MAX_WORK_FACTOR = 20
 
+/** A key file needs a passphrase, and none was given. */
+export class KeyLocked extends TallystickError {}
+
 export function newKey(): Uint8Array {
   return randomBytes(KEY_BYTES)
 }
@@ -75,7 +78,7 @@ export class KeyFile {
   plain(): Uint8Array {
     if (!this.isLocked) return keyIn(this.#text, this.#what)
     const ways = 'Give its passphrase with --passphrase-file or TALLYSTICK_PASSPHRASE, or as the option passphrase'
-    throw new TallystickError('KEY_LOCKED', `${this.#what} is locked. ${ways}.`)
+    throw new KeyLocked('WRONG_KEY', `${this.#what} is locked. ${ways}.`)
   }
 
   async open(passphrase: string | undefined): Promise<Uint8Array> {

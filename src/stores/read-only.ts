@@ -2,7 +2,7 @@ import { TallystickError } from '../common/errors.js'
 import type { Store } from './store.js'
 
 function refuse(): Promise<never> {
-  return Promise.reject(new TallystickError('READ_ONLY', 'The past of a store cannot be changed.'))
+  return Promise.reject(new TallystickError('STORE_DENIED', 'The past of a store cannot be changed.'))
 }
 
 /** A store with another one's name, that shows `view` and takes no change. */

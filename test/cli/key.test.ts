@@ -16,7 +16,10 @@ test('a passphrase opens a locked key however its file was saved, and is never s
     writeFileSync(join(root, 'passphrase'), content)
     expect((await run(['--passphrase-file', 'passphrase', 'ls'])).code).toBe(0)
   }
-  expect((await run(['ls', '--json'])).json.error.code).toBe('KEY_LOCKED')
+  expect((await run(['ls', '--json'])).json.error).toEqual({
+    code: 'WRONG_KEY',
+    message: expect.stringContaining('is locked'),
+  })
   const failures = [await run(['ls', '--json'], `${PASSPHRASE}!`), await run(['ls', '--passphrase-file', PASSPHRASE])]
   for (const { code, stdout, stderr } of failures)
     expect([code, stdout + stderr]).toEqual([1, expect.not.stringContaining('marmot')])

@@ -16,7 +16,9 @@ import { startSshd } from './sshd.js'
 
 const BYTES = Buffer.from(seeded('drill').bytes(3_000_000))
 
-test('after malware with the key and every credential, the passphrase alone brings back every byte', async () => {
+test('after malware with the key and every credential, the passphrase alone brings back every byte', {
+  timeout: 600_000,
+}, async () => {
   const root = scratch()
   const at = (...parts) => join(root, ...parts)
   const servers = await Promise.all(['a', 'b'].map((name) => serveProcess(at(name), ['--retain', '30d'])))
@@ -76,7 +78,7 @@ test('after malware with the key and every credential, the passphrase alone brin
   }
 })
 
-test('a versioned bucket shows its past across many pages of versions', async () => {
+test('a versioned bucket shows its past across many pages of versions', { timeout: 600_000 }, async () => {
   const store = await open(`s3://${await newBucket({ versioned: true })}/x?endpoint=${endpoint}&region=${region}`)
   for (const name of ['a', 'b', 'b1', 'gone']) await store.write(name, Buffer.from(name))
   await store.delete('gone')

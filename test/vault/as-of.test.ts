@@ -85,7 +85,7 @@ test('the past comes back after overwrites, gc and the deletion of every object,
     past.depositKey({ passphrase: 'x' }),
     other.copyTo(past),
   ].map((change) => change.catch(({ code }) => code))
-  expect(new Set(await Promise.all(changes))).toEqual(new Set(['READ_ONLY']))
+  expect(new Set(await Promise.all(changes))).toEqual(new Set(['STORE_DENIED']))
   expect(await snapshot(bare)).toEqual(before)
 })
 

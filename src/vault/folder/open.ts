@@ -59,7 +59,7 @@ export function requireWritable(context: Context): Context {
   if (!asOf) return context
   const problem = `This vault shows its stores as of ${new Date(asOf.timeMs).toISOString()}, and cannot be changed.`
   throw new TallystickError(
-    'READ_ONLY',
+    'STORE_DENIED',
     `${problem} To carry on from it, make a new vault and run "tallystick copy NEW".`,
   )
 }
