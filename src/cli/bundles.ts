@@ -2,6 +2,10 @@
 import { readFileSync, statSync, writeFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { Script } from 'node:vm'
+import { crc32 } from 'node:zlib'
+
+/** Damaged bytecode would crash V8, so a checksum follows it. */
+const SUM_BYTES = 4
 
 /** V8 checks little more than its own version, so bytecode is kept for one build of Node. Any other compiles afresh. */
 function bytecodePath(bundle: string): string {
@@ -15,12 +19,16 @@ function compile(bundle: string, cachedData?: Buffer): Script {
 }
 
 export function saveBytecode(bundle: string): void {
-  writeFileSync(bytecodePath(bundle), compile(bundle).createCachedData())
+  const [bytecode, sum] = [compile(bundle).createCachedData(), Buffer.alloc(SUM_BYTES)]
+  sum.writeUInt32LE(crc32(bytecode))
+  writeFileSync(bytecodePath(bundle), Buffer.concat([bytecode, sum]))
 }
 
 function savedBytecode(bundle: string): Buffer | undefined {
   try {
-    return readFileSync(bytecodePath(bundle))
+    const file = readFileSync(bytecodePath(bundle))
+    const bytecode = file.subarray(0, -SUM_BYTES)
+    return crc32(bytecode) === file.readUInt32LE(bytecode.length) ? bytecode : undefined
   } catch {
     return undefined
   }

@@ -54,9 +54,8 @@ export class Quota {
     try {
       await task()
     } catch (error) {
-      // A change can fail after it has taken effect.
+      // A change can fail after it has taken effect, or in a store that retains, after it has kept a second copy.
       after = await this.#sizeOf(name).catch(() => before)
-      if (this.#expire && after !== bytes) after = 0
       throw error
     } finally {
       this.free(before + reserved - after)

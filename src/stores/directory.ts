@@ -27,8 +27,8 @@ const MOST_CALLS = 8
 /** Half of libuv's threads at most, so that one hung disk cannot stop the others. */
 const MAX_CALLS = Math.max(1, Math.min(MOST_CALLS, Math.floor((Number(process.env.UV_THREADPOOL_SIZE) || 4) / 2)))
 
-/** Objects of this size are written by one job of the addon, in place of many. On Windows its errors have no codes. */
-const IN_ONE_JOB_BYTES = process.platform === 'win32' ? Infinity : 256 << 10
+/** Objects of this size are written by one job of the addon, in place of many. Elsewhere its syncs differ from Node's. */
+const IN_ONE_JOB_BYTES = process.platform === 'linux' ? 256 << 10 : Infinity
 
 const ERROR_CODES: Record<string, ErrorCode> = {
   ENOSPC: 'STORE_FULL',

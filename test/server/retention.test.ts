@@ -1,9 +1,9 @@
 import { cpSync, existsSync, writeFileSync } from 'node:fs'
 import { request } from 'node:http'
 import { join } from 'node:path'
-import { describe, expect, test } from 'vitest'
+import { describe, expect, test, vi } from 'vitest'
 import { collect } from '../../src/common/async.js'
-import { MemoryStore } from '../../src/index.js'
+import { MemoryStore, TallystickError } from '../../src/index.js'
 import { readObject } from '../../src/stores/objects.js'
 import { conforms } from '../stores/conformance.js'
 import { start } from '../support/cli.js'
@@ -111,6 +111,18 @@ test('what is kept fills the quota until it expires, and is never dropped for a 
   await failsWith(textsOf(store.asOf(then)), 'STORE_DENIED', /remembers only back to/)
   await failsWith(readObject(store.asOf(then), 'marker', 10), 'STORE_DENIED')
   expect(await textsOf(store.asOf(Date.now() - DAY_MS))).toEqual({ marker: '' })
+})
+
+test('a change that fails after its record was made is charged for that copy', async () => {
+  const [later, bare] = [movableClock(), new MemoryStore()]
+  const { store } = await serve({ store: bare, retainMs, quotaBytes: 100 })
+  await put(store, 'a', 'x'.repeat(60))
+  vi.spyOn(bare, 'delete').mockRejectedValueOnce(new TallystickError('STORE_DENIED', 'Not now.'))
+  await failsWith(store.delete('a'), 'STORE_DENIED')
+  await failsWith(put(store, 'b', 'y'), 'STORE_FULL')
+  later(31 * DAY_MS)
+  await failsWith(put(store, 'b', 'y'.repeat(60)), 'STORE_FULL')
+  await put(store, 'b', 'y'.repeat(30))
 })
 
 test('a server claims no history from before it was told to keep one', async () => {

@@ -53,10 +53,12 @@ onLinux.each([
   expect([faults, opened]).toEqual([[[1, status]], [false, ...Array(5).fill(true)]])
 })
 
-onLinux('a job that hangs is left behind, and no store is blamed', async () => {
+onLinux('jobs that hang are left behind, never more than four, and no store is blamed', async () => {
   const { read, shortCuts } = await stored()
-  shortCuts.mockImplementation(() => new Promise(() => {}))
+  const hanging = new Promise((resolve) => onTestFinished(() => resolve(false)))
+  shortCuts.mockImplementation(() => hanging)
   const { bytes, faults, opened } = await read()
   expectBytes(bytes, BYTES)
   expect([faults, opened.length]).toEqual([[], 3])
+  expect([(await read()).opened.length, (await read()).opened.length]).toEqual([4, 4])
 })

@@ -73,9 +73,9 @@ export class RetainingStore implements Store {
     for await (const object of this.#store.list(prefix, options)) if (!isReserved(object.name)) yield object
   }
 
-  async delete(name: string, options?: StoreOptions): Promise<void> {
+  async delete(name: string): Promise<void> {
     await this.#changes.run(checkName(name), async () => {
-      if (await this.#archive.record(name, false)) await this.#store.delete(name, options)
+      if (await this.#archive.record(name, false)) await this.#store.delete(name)
     })
   }
 
