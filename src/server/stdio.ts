@@ -4,12 +4,13 @@ import { createServer } from 'node:http'
 import { createServer as createDivider, type ServerHttp2Session } from 'node:http2'
 import { homedir } from 'node:os'
 import { isAbsolute, join } from 'node:path'
-import { Duplex, type Readable, type Writable } from 'node:stream'
+import type { Duplex, Readable, Writable } from 'node:stream'
 import { abortable, ignore, settlesWithin } from '../common/async.js'
 import { messageOf, TallystickError } from '../common/errors.js'
 import { DirectoryStore } from '../stores/directory.js'
 import { encodeGreeting, PING_MS, readGreeting, WINDOW_BYTES } from '../stores/greeting.js'
 import { innerSocket } from '../stores/inner-socket.js'
+import { pipeSocket } from '../stores/pipe-socket.js'
 import type { Store } from '../stores/store.js'
 import { openBackend } from './backend.js'
 import { Dispatcher } from './dispatch.js'
@@ -66,7 +67,7 @@ export async function serveStdio({ input, output, signal, ...options }: StdioOpt
   }
   const [dispatcher, release] = await prepare().catch(refuse)
   output.write(encodeGreeting({}))
-  const session = await divide(Duplex.from({ readable: input, writable: output }).on('error', ignore), dispatcher)
+  const session = await divide(pipeSocket(input, output), dispatcher)
   session.setLocalWindowSize(4 * WINDOW_BYTES)
   const pings = setInterval(() => session.destroyed || session.ping(ignore), PING_MS)
   await abortable(new Promise((resolve) => session.once('close', resolve)), signal).catch(ignore)

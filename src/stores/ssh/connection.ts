@@ -2,11 +2,11 @@
 import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process'
 import { type ClientHttp2Session, type ClientHttp2Stream, connect } from 'node:http2'
 import type { Socket } from 'node:net'
-import { Duplex } from 'node:stream'
 import { ignore, settlesWithin } from '../../common/async.js'
 import { messageOf, TallystickError } from '../../common/errors.js'
 import { printable } from '../../common/text.js'
 import { encodeGreeting, readGreeting, WINDOW_BYTES } from '../greeting.js'
+import { pipeSocket } from '../pipe-socket.js'
 import { Transient } from '../retry.js'
 import { type Ending, explainEnding } from './failure.js'
 import { type SshLocation, sshArguments } from './location.js'
@@ -62,7 +62,7 @@ export class SshConnection {
     if (greeting.error !== undefined) {
       throw new TallystickError('STORE_UNREACHABLE', `The server refused: ${printable(greeting.error.slice(0, 300))}`)
     }
-    const pipes = Duplex.from({ readable: stdout, writable: stdin }).on('error', ignore)
+    const pipes = pipeSocket(stdout, stdin)
     const settings = { enablePush: false, initialWindowSize: WINDOW_BYTES }
     const session = connect('http://stdio', { createConnection: () => pipes, settings, maxSessionMemory: 128 })
     session.on('error', ignore).once('connect', () => session.destroyed || session.setLocalWindowSize(4 * WINDOW_BYTES))
