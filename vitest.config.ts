@@ -7,11 +7,12 @@ delete process.env.NODE_EXTRA_CA_CERTS
 // The timeouts only end a hung test; no test asserts on speed.
 const shared = { testTimeout: 180_000, hookTimeout: 180_000, env: { AWS_EC2_METADATA_DISABLED: 'true' } }
 
-/** The tests that try every crash point, or count odds. They are what would take `npm test` past five minutes. */
+/** The tests that crash, race or count odds. They are what would take `npm test` past five minutes. */
 const exhaustive = [
-  'test/simulation/every-write*.test.ts',
-  'test/simulation/quick-odds.test.ts',
-  'test/crash/disasters.test.ts',
+  'test/crash/**/*.test.ts',
+  'test/simulation/{every-write*,quick-odds,random-odd}.test.ts',
+  'test/public-audit/odds.test.ts',
+  'test/robust/secrecy.test.ts',
 ]
 
 /** Files that use nothing of `vi` change nothing in their process, so they can share one, and its compiled code. */
@@ -40,7 +41,7 @@ export default defineConfig({
           exclude: ['test/integration/**', 'test/release/**', ...posixOnly, ...plain, ...exhaustive],
         },
       },
-      { test: { ...shared, name: 'unit-plain', include: plain, isolate: false } },
+      { test: { ...shared, name: 'unit-plain', include: plain, exclude: exhaustive, isolate: false } },
       { test: { ...shared, execArgv, name: 'exhaustive', include: exhaustive, exclude: posixOnly } },
       { test: { ...shared, name: 'integration', include: ['test/integration/**/*.test.ts'] } },
       { test: { ...shared, name: 'release', include: ['test/release/**/*.test.ts'] } },

@@ -39,6 +39,7 @@ jobs:
       - if: endsWith(matrix.platform, '-gnu')
         run: node scripts/release-addon.js .
       - run: npm test
+      - run: npm run test:exhaustive
       - run: bash .ci/install-check tarballs
         if: runner.os != 'Windows'
       - uses: actions/upload-artifact@v4
