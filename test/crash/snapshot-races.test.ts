@@ -171,6 +171,20 @@ test.each(
   await made.expectLasting((await recovered(made, copied[into])).vault)
 })
 
+test('gc says that it needs an absent store to tell the manifest of an erased pack from a new one', async () => {
+  const made = await prepared({ data: 1, parity: 1 })
+  const first = await made.backup(made.vault, FIRST)
+  const [before] = await snapshot(made.stores)
+  await made.forget(made.vault, first)
+  await made.vault.gc(everything)
+  for (const [name, bytes] of before) if (/^manifests\/(?!packs)/.test(name)) await made.stores[0].write(name, bytes)
+  const { vault } = await recovered(made)
+  made.stores[1].goOffline()
+  await failsWith(vault.gc(), 'CATALOG_STALE', /1 store could not be listed/)
+  made.stores[1].comeBack()
+  await made.expectLasting(vault)
+})
+
 test('recover takes back the retired packs that a backup through an old catalog has reused', async () => {
   const made = await withGarbage()
   const { vault, old } = await withCopy(made)

@@ -99,6 +99,7 @@ export class RandomRun extends Simulation {
 
   async step(name) {
     this.log.push(`${this.log.length}: ${name}`)
+    if (this.snapshots && this.honest.size < this.shape.data) await this.heal()
     await (name in EPISODES ? EPISODES[name](this) : this[name]())
   }
 

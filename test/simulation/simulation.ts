@@ -5,9 +5,13 @@ import { expect, vi } from 'vitest'
 import { collect } from '../../src/common/async.js'
 import { Vault } from '../../src/index.js'
 import { isDamaged } from '../../src/stores/faults.js'
+import { segmentName } from '../../src/stores/vault-objects.js'
 import { closeContext, openContext } from '../../src/vault/folder/open.js'
+import { piecesOf } from '../../src/vault/format/extents.js'
+import { isPage } from '../../src/vault/format/layout.js'
 import { parseManifestName } from '../../src/vault/format/object-names.js'
 import { referencedObjects } from '../../src/vault/records/references.js'
+import { revisionOf } from '../../src/vault/records/revisions.js'
 import { expectSnapshots, plant } from '../crash/trees.js'
 import { seeded } from '../support/random.js'
 import { expectBytes, PAYLOAD } from '../support/vault.js'
@@ -47,6 +51,8 @@ export class Simulation {
   honest: Set<string>
   /** Manifests from before the last recovery that it was not shown by every honest store. */
   #unseen = new Set<string>()
+  /** Objects that a bad store may have spoilt, and that the repair after it did not cover because nothing used them. */
+  #unrepaired: { store: string; name: string }[] = []
 
   constructor(seed, shape) {
     world.reset(seed)
@@ -90,9 +96,38 @@ export class Simulation {
     const unreadable = report.unreadable.filter(({ name, version }) => !(doubts && name === null && version === 0))
     expect({ conflicts: report.conflicts, unreadable }).toEqual({ conflicts: [], unreadable: [] })
     expect(report.incompleteSnapshots).toEqual([])
+    await this.#doubtUnrepaired()
     this.expectHonestUnnamed(report)
     await this.open()
     return report
+  }
+
+  /** The segments that audits and repairs cover, but for those of files that are large enough to have pages. */
+  async #usedObjects() {
+    const context = await openContext(this.machine.folder)
+    const ids = new Set((await collect(context.catalog.history.all())).map(({ file }) => file))
+    const states = await context.catalog.files([...ids]).finally(() => closeContext(context))
+    const layouts = states.flatMap(({ revisions }) => revisions).flatMap((each) => revisionOf(context, each).layout)
+    const pieces = piecesOf(
+      context.geometry,
+      layouts.filter((entry) => !isPage(entry)),
+    )
+    return new Set([...pieces].map(({ segment }) => segmentName(segment)))
+  }
+
+  async #noteUnrepaired() {
+    const used = await this.#usedObjects()
+    const names = new Set(this.stores.flatMap((store) => disks.get(store).files('segments/')).map(({ name }) => name))
+    const bad = this.stores.filter((store) => !this.honest.has(store))
+    this.#unrepaired = this.#unrepaired.filter(({ name }) => !used.has(name))
+    for (const name of names) if (!used.has(name)) this.#unrepaired.push(...bad.map((store) => ({ store, name })))
+  }
+
+  /** A recovery can take up a pack that a crash left behind. A store that spoilt its part of it is then rightly named. */
+  async #doubtUnrepaired() {
+    if (this.#unrepaired.length === 0) return
+    const used = await this.#usedObjects()
+    for (const { store, name } of this.#unrepaired) if (used.has(name)) this.honest.delete(store)
   }
 
   /**
@@ -238,6 +273,9 @@ export class Simulation {
   /** The only errors allowed are those that say that too few stores work, when that is so. */
   expectExcused(error) {
     const { data, parity } = this.shape
+    // An erased pack's manifest that one store still has can be told from a new one only while every store answers.
+    const needsEveryStore = error.code === 'CATALOG_STALE' && error.message.includes('could not be listed')
+    if (needsEveryStore && this.snapshots && this.honest.size < data + parity) return
     const few = this.honest.size < Math.max(data + 1, parity)
     if (!few || !['TOO_FEW_STORES', 'MANIFEST_PENDING'].includes(error.code)) throw error
   }
@@ -288,6 +326,7 @@ export class Simulation {
     expect(audit.stores.filter(({ status }) => status !== 'ok')).toEqual([])
     expect(await this.vault.status()).toMatchObject({ ok: true })
     this.stores = audit.stores.map(({ location }) => location)
+    if (this.snapshots) await this.#noteUnrepaired()
     this.honest = new Set(this.stores)
     await this.catchUp()
   }

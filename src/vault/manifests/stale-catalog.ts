@@ -11,7 +11,7 @@ import { listManifests, type Scan } from './store-listing.js'
 const wholeChecks = new WeakMap<Scan, Promise<unknown>>()
 
 /** Throws if `recover` could make something of a manifest that the catalog never issued. Gives the other such names. */
-async function refuseUnknown(scan: Scan, sightings: Map<string, Sighting>): Promise<Set<string>> {
+async function refuseUnknown(scan: Scan, sightings: Map<string, Sighting>, hint = ''): Promise<Set<string>> {
   const { context, columns, signal } = scan
   const recovery = { context, sources: sound(columns), signal }
   const files = new Set<string>()
@@ -26,7 +26,7 @@ async function refuseUnknown(scan: Scan, sightings: Map<string, Sighting>): Prom
   throw new TallystickError(
     'CATALOG_STALE',
     `The stores hold versions of ${plural(files.size, 'file')} that the catalog does not know, so it may be an old copy. ` +
-      'Nothing was removed. Bring it up to date with "tallystick recover --key KEY STORE...".',
+      `Nothing was removed. Bring it up to date with "tallystick recover --key KEY STORE...".${hint}`,
   )
 }
 
@@ -40,7 +40,11 @@ export async function checkCatalogIsCurrent(scan: Scan): Promise<Set<string>> {
   const sightings = await listManifests(scan, MANIFESTS, await referencedObjects(context, signal))
   const needed = columns.length - manifestQuorum(context.geometry) + 1
   requireColumns(columns, needed, 'To be sure that the catalog is current, gc')
-  return refuseUnknown(scan, sightings)
+  const silent = columns.length - sound(columns).length
+  const hint =
+    ` But ${plural(silent, 'store')} could not be listed, and without all of them the leftovers of an interrupted gc ` +
+    'can look the same. So first try again with every store.'
+  return refuseUnknown(scan, sightings, silent > 0 ? hint : '')
 }
 
 /**
