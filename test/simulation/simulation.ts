@@ -53,6 +53,8 @@ export class Simulation {
   #unseen = new Set<string>()
   /** Objects that a bad store may have spoilt, and that the repair after it did not cover because nothing used them. */
   #unrepaired: { store: string; name: string }[] = []
+  /** Every segment that has been seen, since a power cut or an old catalog can bring back one that was erased. */
+  readonly #segments = new Set<string>()
 
   constructor(seed, shape) {
     world.reset(seed)
@@ -115,12 +117,17 @@ export class Simulation {
     return new Set([...pieces].map(({ segment }) => segmentName(segment)))
   }
 
+  #noteSegments() {
+    for (const disk of disks.values()) for (const { name } of disk.files('segments/')) this.#segments.add(name)
+  }
+
   async #noteUnrepaired() {
+    this.#noteSegments()
     const used = await this.#usedObjects()
-    const names = new Set(this.stores.flatMap((store) => disks.get(store).files('segments/')).map(({ name }) => name))
     const bad = this.stores.filter((store) => !this.honest.has(store))
+    const unused = [...this.#segments].filter((name) => !used.has(name))
     this.#unrepaired = this.#unrepaired.filter(({ name }) => !used.has(name))
-    for (const name of names) if (!used.has(name)) this.#unrepaired.push(...bad.map((store) => ({ store, name })))
+    for (const store of bad) this.#unrepaired.push(...unused.map((name) => ({ store, name })))
   }
 
   /** A recovery can take up a pack that a crash left behind. A store that spoilt its part of it is then rightly named. */
@@ -172,6 +179,7 @@ export class Simulation {
   /** Runs `work`, and the crash. `cutShort` means that the user never saw its result or its error. */
   async attempt(work, crash?: Crash) {
     vi.setSystemTime(Date.now() + this.random.pick([0, 1, 5000, 5000, -2000]))
+    if (this.snapshots) this.#noteSegments()
     let image: object | undefined
     if (crash) {
       world.crashAfter(crash.after, () => {
