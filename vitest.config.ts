@@ -7,12 +7,15 @@ delete process.env.NODE_EXTRA_CA_CERTS
 // The timeouts only end a hung test; no test asserts on speed.
 const shared = { testTimeout: 180_000, hookTimeout: 180_000, env: { AWS_EC2_METADATA_DISABLED: 'true' } }
 
-/** The tests that crash, race or count odds. They are what would take `npm test` past five minutes. */
+/** Crashes, races, odds, large vaults and the manual's examples would take `npm test` past five minutes. */
 const exhaustive = [
   'test/crash/**/*.test.ts',
   'test/simulation/{every-write*,quick-odds,random-odd}.test.ts',
   'test/public-audit/odds.test.ts',
   'test/robust/secrecy.test.ts',
+  'test/vault/quick-cost.test.ts',
+  'test/cli/many-files.test.ts',
+  'test/docs/manual.test.ts',
 ]
 
 /** Files that use nothing of `vi` change nothing in their process, so they can share one, and its compiled code. */
