@@ -5,13 +5,9 @@ import { expect, vi } from 'vitest'
 import { collect } from '../../src/common/async.js'
 import { Vault } from '../../src/index.js'
 import { isDamaged } from '../../src/stores/faults.js'
-import { segmentName } from '../../src/stores/vault-objects.js'
 import { closeContext, openContext } from '../../src/vault/folder/open.js'
-import { piecesOf } from '../../src/vault/format/extents.js'
-import { isPage } from '../../src/vault/format/layout.js'
 import { parseManifestName } from '../../src/vault/format/object-names.js'
 import { referencedObjects } from '../../src/vault/records/references.js'
-import { revisionOf } from '../../src/vault/records/revisions.js'
 import { expectSnapshots, plant } from '../crash/trees.js'
 import { seeded } from '../support/random.js'
 import { expectBytes, PAYLOAD } from '../support/vault.js'
@@ -20,6 +16,7 @@ import { manifestsWritten, wrongMarkers } from './columns.js'
 import { addDisk, disks } from './disks.js'
 import { Machine } from './machine.js'
 import { takeStock } from './tidy.js'
+import { Unrepaired } from './unrepaired.js'
 import { world } from './world.js'
 
 export const LONG = process.env.npm_lifecycle_event === 'simulate'
@@ -51,10 +48,7 @@ export class Simulation {
   honest: Set<string>
   /** Manifests from before the last recovery that it was not shown by every honest store. */
   #unseen = new Set<string>()
-  /** Objects that a bad store may have spoilt, and that the repair after it did not cover because nothing used them. */
-  #unrepaired: { store: string; name: string }[] = []
-  /** Every segment that has been seen, since a power cut or an old catalog can bring back one that was erased. */
-  readonly #segments = new Set<string>()
+  readonly #unrepaired = new Unrepaired()
 
   constructor(seed, shape) {
     world.reset(seed)
@@ -98,43 +92,11 @@ export class Simulation {
     const unreadable = report.unreadable.filter(({ name, version }) => !(doubts && name === null && version === 0))
     expect({ conflicts: report.conflicts, unreadable }).toEqual({ conflicts: [], unreadable: [] })
     expect(report.incompleteSnapshots).toEqual([])
-    await this.#doubtUnrepaired()
+    // A recovery can take up a pack that a crash left behind. A store that spoilt its part of it is then rightly named.
+    for (const store of await this.#unrepaired.storesInDoubt(this.machine.folder)) this.honest.delete(store)
     this.expectHonestUnnamed(report)
     await this.open()
     return report
-  }
-
-  /** The segments that audits and repairs cover, but for those of files that are large enough to have pages. */
-  async #usedObjects() {
-    const context = await openContext(this.machine.folder)
-    const ids = new Set((await collect(context.catalog.history.all())).map(({ file }) => file))
-    const states = await context.catalog.files([...ids]).finally(() => closeContext(context))
-    const layouts = states.flatMap(({ revisions }) => revisions).flatMap((each) => revisionOf(context, each).layout)
-    const pieces = piecesOf(
-      context.geometry,
-      layouts.filter((entry) => !isPage(entry)),
-    )
-    return new Set([...pieces].map(({ segment }) => segmentName(segment)))
-  }
-
-  #noteSegments() {
-    for (const disk of disks.values()) for (const { name } of disk.files('segments/')) this.#segments.add(name)
-  }
-
-  async #noteUnrepaired() {
-    this.#noteSegments()
-    const used = await this.#usedObjects()
-    const bad = this.stores.filter((store) => !this.honest.has(store))
-    const unused = [...this.#segments].filter((name) => !used.has(name))
-    this.#unrepaired = this.#unrepaired.filter(({ name }) => !used.has(name))
-    for (const store of bad) this.#unrepaired.push(...unused.map((name) => ({ store, name })))
-  }
-
-  /** A recovery can take up a pack that a crash left behind. A store that spoilt its part of it is then rightly named. */
-  async #doubtUnrepaired() {
-    if (this.#unrepaired.length === 0) return
-    const used = await this.#usedObjects()
-    for (const { store, name } of this.#unrepaired) if (used.has(name)) this.honest.delete(store)
   }
 
   /**
@@ -179,7 +141,7 @@ export class Simulation {
   /** Runs `work`, and the crash. `cutShort` means that the user never saw its result or its error. */
   async attempt(work, crash?: Crash) {
     vi.setSystemTime(Date.now() + this.random.pick([0, 1, 5000, 5000, -2000]))
-    if (this.snapshots) this.#noteSegments()
+    if (this.snapshots) this.#unrepaired.noteSegments()
     let image: object | undefined
     if (crash) {
       world.crashAfter(crash.after, () => {
@@ -334,7 +296,8 @@ export class Simulation {
     expect(audit.stores.filter(({ status }) => status !== 'ok')).toEqual([])
     expect(await this.vault.status()).toMatchObject({ ok: true })
     this.stores = audit.stores.map(({ location }) => location)
-    if (this.snapshots) await this.#noteUnrepaired()
+    const bad = this.stores.filter((store) => !this.honest.has(store))
+    if (this.snapshots) await this.#unrepaired.noteRepair(this.machine.folder, bad)
     this.honest = new Set(this.stores)
     await this.catchUp()
   }
