@@ -24,6 +24,8 @@ export interface Driver {
   readonly clustered: string
   /** A condition that cannot be evaluated, and whose error quotes `message`. */
   refusal(message: string): string
+  /** A statement that keeps readers out of two tables until the transaction ends, if changing them needs that. */
+  lockBoth?(first: string, second: string): string
   transaction<T>(mode: Mode, work: (sql: Sql) => Promise<T>): Promise<T>
   /** Throws if new data would use up the space that reads, removals and gc need. */
   requireRoom?(): void

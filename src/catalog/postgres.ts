@@ -46,6 +46,16 @@ export class PostgresDriver implements Driver {
     return `CAST((SELECT CAST('${message}' AS TEXT)) AS BIGINT) = 0`
   }
 
+  /**
+   * Readers take tables in either order, so waiting for one table while holding the other could deadlock. This waits
+   * for each in turn, and lets go of it unless the other is free. The statement's timeout ends the loop.
+   */
+  lockBoth(first: string, second: string): string {
+    const attempt = (awaited: string, other: string): string =>
+      `BEGIN LOCK ${awaited}; LOCK ${other} NOWAIT; RETURN; EXCEPTION WHEN lock_not_available THEN END;`
+    return `DO 'BEGIN LOOP ${attempt(first, second)} ${attempt(second, first)} END LOOP; END'`
+  }
+
   /** A transaction that loses its connection, as it does if this process is suspended in it, is run again. */
   transaction<T>(mode: Mode, work: (sql: Sql) => Promise<T>): Promise<T> {
     const running = this.#turns.run(async () => {

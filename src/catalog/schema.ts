@@ -60,6 +60,7 @@ export function upgradeTables(driver: Driver): Promise<void> {
     'this vault has format version 2, and this release reads version 1. Upgrade tallystick',
   )
   const statements = [
+    ...(driver.lockBoth ? [driver.lockBoth('files', 'revisions')] : []),
     `ALTER TABLE files RENAME TO ${FILES_2}`,
     'ALTER TABLE revisions RENAME TO revisions_2',
     `CREATE VIEW files AS SELECT * FROM ${FILES_2} WHERE ${refusal}`,

@@ -1,7 +1,7 @@
 import { cpSync, existsSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import pg from 'pg'
-import { expect, test } from 'vitest'
+import { expect, onTestFinished, test } from 'vitest'
 import { Vault } from '../../src/index.js'
 import { describeCatalog } from '../catalog/conformance.js'
 import { commandIn, start } from '../support/cli.js'
@@ -20,6 +20,8 @@ async function query(text, values) {
   await client.connect()
   return (await client.query(text, values).finally(() => client.end())).rows
 }
+
+const schemaOf = (folder) => `tallystick_${JSON.parse(readFileSync(join(folder, 'settings.json'), 'utf8')).vaultId}`
 
 describeCatalog(
   'PostgreSQL',
@@ -65,6 +67,27 @@ test('a vault goes on after the server has dropped its connections', async () =>
   expectBytes(await vault.get('a'), data)
 })
 
+test.each([
+  ['files', 'revisions'],
+  ['revisions', 'files'],
+])('an upgrade waits for a reader of %s that goes on to %s, and neither fails', async (first, second) => {
+  const { vault, folder } = await directoryVault({ catalog, format: 1 })
+  await vault.put('f', data)
+  const reader = new pg.Client(catalog)
+  await reader.connect()
+  onTestFinished(() => reader.end())
+  await reader.query(`BEGIN READ ONLY; SELECT 1 FROM ${schemaOf(folder)}.${first}`)
+  const readOn = async () => {
+    const waiting = 'SELECT 1 FROM pg_locks WHERE NOT granted AND relation = CAST($1 AS regclass)'
+    await eventually(async () => expect(await query(waiting, [`${schemaOf(folder)}.${first}`])).toHaveLength(1))
+    const { rowCount } = await reader.query(`SELECT 1 FROM ${schemaOf(folder)}.${second}`)
+    await reader.query('COMMIT')
+    return rowCount
+  }
+  expect(await Promise.all([vault.upgrade(), readOn()])).toEqual([{ from: 1, to: 2 }, 1])
+  expectBytes(await vault.get('f'), data)
+})
+
 test('a database that refuses is a clear error that shows no password', async () => {
   const url = Object.assign(new URL(catalog), { pathname: '/no-such-database', password: 'hunter2' })
   await failsWith(
@@ -92,7 +115,7 @@ test("watchers share the files, and a killed one's are picked up", async () => {
   expect(pair.flatMap(audited).sort()).toEqual(names.toSorted())
 
   // A claim is held for certain only while its holder is stopped.
-  const leases = `SELECT file FROM tallystick_${JSON.parse(readFileSync(join(folder, 'settings.json'), 'utf8')).vaultId}.leases WHERE kind = 'watch'`
+  const leases = `SELECT file FROM ${schemaOf(folder)}.leases WHERE kind = 'watch'`
   const victim = watch('--every', '1ms')
   await eventually(async () => {
     victim.child.kill('SIGSTOP')
