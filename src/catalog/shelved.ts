@@ -4,7 +4,8 @@ import type { Database } from './database.js'
 import type { Sql } from './driver.js'
 import { retire } from './entries.js'
 import type { Leases } from './leases.js'
-import { decodeName, hiddenName, rangeOf } from './names.js'
+import { decodeName, encodeName, hiddenName, rangeOf } from './names.js'
+import type { FileState } from './records.js'
 import { overSet } from './sets.js'
 
 export const CHUNK_PACKS: string = hiddenName('chunks/')
@@ -22,6 +23,14 @@ export function isChunkPack({ name }: { readonly name: string | undefined }): bo
   return name?.startsWith(CHUNK_PACKS) === true
 }
 
+/**
+ * A pack of chunks that is set aside has no name in the catalog, so audits and repairs pass over it. It keeps its
+ * revision and its size, so it can be read, and it stays on the stores until gc retires it.
+ */
+export function isSetAside({ name, version, revisions }: FileState): boolean {
+  return name === undefined && version === CHUNK_PACK_VERSION && revisions.length > 0
+}
+
 async function snapshotIds(sql: Sql): Promise<string[]> {
   const rows = await sql<{ name: Uint8Array }>(
     'SELECT name FROM entries WHERE name >= ? AND name < ?',
@@ -30,7 +39,7 @@ async function snapshotIds(sql: Sql): Promise<string[]> {
   return rows.map(({ name }) => decodeName(name).slice(SNAPSHOTS.length))
 }
 
-/** What gc has decided, and what that rests on. */
+/** What gc or `recover` has decided, and what that rests on. */
 export interface Pruning {
   readonly going: readonly string[]
   /** The packs that hold all that the snapshots need. */
@@ -51,6 +60,14 @@ export class Shelved {
     return (await this.#driver.refresh()) === 1 ? [] : this.#driver.transaction('read', snapshotIds)
   }
 
+  /** The packs of chunks, with those that are set aside. */
+  async packIds(): Promise<string[]> {
+    const query = `SELECT id FROM files WHERE name >= ? AND name < ?
+      UNION ALL SELECT id FROM files WHERE name IS NULL AND version = ? AND size > 0`
+    const values = [...rangeOf(CHUNK_PACKS), CHUNK_PACK_VERSION]
+    return (await this.#driver.transaction('read', (sql) => sql<{ id: string }>(query, ...values))).map(({ id }) => id)
+  }
+
   /** Whether a backup or a restore is running. */
   isBusy(): Promise<boolean> {
     return this.#driver.transaction('write', (sql) => this.#isBusy(sql))
@@ -60,15 +77,20 @@ export class Shelved {
    * Retires packs, unless that could take a chunk that is needed: a backup is running or has made a snapshot since the
    * decision, or another gc has retired a pack that this one counts on. Says whether it did.
    */
-  prune({ going, staying, snapshots }: Pruning): Promise<boolean> {
-    return this.#driver.transaction('durable', async (sql) => {
-      const known = new Set(snapshots)
-      if ((await this.#isBusy(sql)) || (await snapshotIds(sql)).some((id) => !known.has(id))) return false
-      const live = 'SELECT id FROM files WHERE id IN (SET) AND name IS NOT NULL'
-      if ((await overSet(sql, live, staying)).length < staying.length) return false
-      for (const { id } of await overSet<{ id: string }>(sql, live, going)) await retire(sql, id)
-      return true
-    })
+  prune(pruning: Pruning): Promise<boolean> {
+    return this.#unlessNeeded(pruning, retire)
+  }
+
+  /** As `prune`, but the packs are only set aside. */
+  setAside(pruning: Pruning): Promise<boolean> {
+    const update = "UPDATE files SET name = NULL, findings = '', serial = serial + 1 WHERE id = ?"
+    return this.#unlessNeeded(pruning, (sql, id) => sql(update, id))
+  }
+
+  /** Gives a pack its name again, unless it has been retired since it was set aside. */
+  async takeBack(id: string, name: string): Promise<void> {
+    const update = 'UPDATE files SET name = ?, serial = serial + 1 WHERE id = ? AND size > 0'
+    await this.#driver.transaction('durable', (sql) => sql(update, encodeName(name), id))
   }
 
   /** Copies of things that are on the stores, by name. */
@@ -103,6 +125,18 @@ export class Shelved {
         'DELETE FROM cached WHERE owner IN (SET)',
         all.filter((owner) => !owners.has(owner)),
       )
+    })
+  }
+
+  #unlessNeeded(pruning: Pruning, act: (sql: Sql, id: string) => Promise<unknown>): Promise<boolean> {
+    const { going, staying, snapshots } = pruning
+    return this.#driver.transaction('durable', async (sql) => {
+      const known = new Set(snapshots)
+      if ((await this.#isBusy(sql)) || (await snapshotIds(sql)).some((id) => !known.has(id))) return false
+      const packs = 'SELECT id FROM files WHERE id IN (SET) AND'
+      if ((await overSet(sql, `${packs} name IS NOT NULL`, staying)).length < staying.length) return false
+      for (const { id } of await overSet<{ id: string }>(sql, `${packs} size > 0`, going)) await act(sql, id)
+      return true
     })
   }
 

@@ -13,7 +13,7 @@ import type { FetchOptions } from '../vault/rows/fetch.js'
 import { Shelf, withShelf } from '../vault/shelf/shelf.js'
 import { copySnapshots } from './copy.js'
 import { harmedPaths } from './losses.js'
-import { retireLeftovers } from './prune.js'
+import { setAsideLeftovers } from './prune.js'
 
 export { withShelf } from '../vault/shelf/shelf.js'
 export { backup } from './backup.js'
@@ -84,7 +84,7 @@ export async function withSnapshotsChecked(
   signal?: AbortSignal,
 ): Promise<RecoverReport> {
   // A snapshot whose record cannot be read for now might need any pack.
-  if (report.unreadable.length === 0) await withShelf(context, { signal }, retireLeftovers)
+  if (report.unreadable.length === 0) await withShelf(context, { signal }, setAsideLeftovers)
   const harmed = await withShelf(context, { signal }, (shelf) => harmedPaths(shelf, new Map(), 1))
   const incompleteSnapshots = [...new Set(harmed.map(({ snapshot }) => snapshot))]
   const snapshots = (await context.catalog.shelved.snapshotIds()).length

@@ -93,7 +93,9 @@ async function pruneWith(
   maxUnused: number,
 ): Promise<Pruned> {
   const shares = await sharesIn(repository, snapshots)
-  const unindexed = await spareUnindexed(repository, snapshots)
+  // With a store away, a pack may be unreadable only for now, and hold the last good copy of a chunk.
+  const mayDropUnindexed = repository.unindexed.length > 0 && (await shelf.hasEveryStore())
+  const unindexed = mayDropUnindexed ? await spareUnindexed(repository, snapshots) : []
   const { packs } = repository
   const rewritten = new Set(packsToRewrite(packs, shares, maxUnused, shelf.packBytes))
   const spare = [...packs.keys()].filter((number) => shares[number] === 0 || rewritten.has(number))
@@ -117,6 +119,7 @@ async function pruneWith(
   const goes = (_: unknown, number: number): boolean =>
     (shares[number] === 0 && !irreplaceable.has(number)) || rewritten.has(number)
   const needed = packs.filter((pack, number) => !goes(pack, number))
+  for (const { id, aside } of needed) if (aside) await shelf.takeBack(id)
   const retired = await retire(shelf, repository, snapshots, needed, [...packs.filter(goes), ...unindexed])
   if (retired === undefined) return BUSY
   await shelf.keepCached(new Set([...idsOf(needed), ...repository.added.ids, ...idsOf(snapshots)]))
@@ -151,23 +154,21 @@ export async function prune(shelf: Shelf, maxUnused: number): Promise<Pruned> {
 }
 
 /**
- * No manifest says that a pack of chunks was erased, so `recover` takes back one that an old catalog, an absent store or
- * an interrupted gc has kept a part of. This retires those again, or honest stores would be blamed for lacking the rest.
+ * No manifest says that a pack of chunks was erased, so `recover` takes up one that an old catalog, an absent store or
+ * an interrupted gc has kept a part of. Honest stores would be blamed for lacking the rest, and a backup could reuse
+ * chunks that no repair has covered. So every pack that no snapshot needs is set aside, for gc to decide on.
  */
-export async function retireLeftovers(shelf: Shelf): Promise<void> {
+export async function setAsideLeftovers(shelf: Shelf): Promise<void> {
   if ((await shelf.packs()).length === 0) return
   try {
     const snapshots = await requireSnapshots(shelf)
     await Repository.with(shelf, async (repository) => {
-      const { packs, unindexed } = repository
-      if (unindexed.length === 0 && packs.every(({ whole }) => whole)) return
+      const { packs } = repository
       const shares = await sharesIn(repository, snapshots)
-      const needed = packs.filter((_, number) => shares[number] !== 0)
-      const leftovers = packs.filter(({ whole }, number) => !whole && shares[number] === 0)
-      await retire(shelf, repository, snapshots, needed, [
-        ...leftovers,
-        ...(await spareUnindexed(repository, snapshots)),
-      ])
+      const staying = idsOf(packs.filter((_, number) => shares[number] !== 0))
+      const unused = packs.filter((_, number) => shares[number] === 0)
+      const going = idsOf([...unused, ...(await spareUnindexed(repository, snapshots))])
+      if (going.length > 0) await shelf.setAside({ going, staying, snapshots: idsOf(snapshots) })
     })
   } catch (error) {
     if (!isObstacle(error)) throw error

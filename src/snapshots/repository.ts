@@ -110,10 +110,10 @@ export class Repository {
   static async with<T>(shelf: Shelf, work: (repository: Repository) => Promise<T>, spareThreads = 0): Promise<T> {
     const repository = new Repository(shelf, availableParallelism() + spareThreads)
     try {
-      // A later copy of a chunk is preferred: a sound one, then one that no store lacks, and then the newest.
-      const packs = (await shelf.packs()).sort(
-        (a, b) => Number(a.sound) - Number(b.sound) || Number(a.whole) - Number(b.whole) || a.stamp - b.stamp,
-      )
+      // A later copy of a chunk is preferred: a sound one, then one that no store lacks, and then the newest. One that
+      // is set aside is the last resort.
+      const rank = ({ aside, sound, whole }: ShelvedPack): number => (aside ? -1 : Number(sound) + Number(whole))
+      const packs = (await shelf.packs()).sort((a, b) => rank(a) - rank(b) || a.stamp - b.stamp)
       for (let start = 0; start < packs.length; start += TABLES_AT_ONCE)
         await repository.#index(packs.slice(start, start + TABLES_AT_ONCE))
       return await work(repository)

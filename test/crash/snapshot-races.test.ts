@@ -1,18 +1,11 @@
 // gc beside backups and other runs of gc, old copies of the catalog, and packs of chunks that were erased or damaged.
-import { join } from 'node:path'
 import { afterEach, expect, onTestFinished, test, vi } from 'vitest'
 import { closeContext, openContext } from '../../src/vault/folder/open.js'
 import { Shelf } from '../../src/vault/shelf/shelf.js'
-import { scratch } from '../support/scratch.js'
-import { failsWith, memoryVault, named, opened, snapshot } from '../support/vault.js'
+import { failsWith, named, opened, snapshot } from '../support/vault.js'
 import { firstOf, recovered, withCopy } from './helpers.js'
-import { expectSnapshots, plant } from './trees.js'
+import { everything, FIRST, LARGE, loseRow, prepared, SECOND, withGarbage } from './snapshot-vault.js'
 
-const [FIRST, SECOND] = [
-  ['a', 'b', 'd/c', 'd/e'],
-  ['a', 'd/c', 'f'],
-]
-const everything = { maxUnused: 0 }
 const POSTPONED = { ok: true, skipped: [{ reason: expect.stringMatching(/at work/) }] }
 
 afterEach(() => void vi.restoreAllMocks())
@@ -24,45 +17,6 @@ function beforeShelf(method, meanwhile) {
     await meanwhile()
     return this[method](...args)
   })
-}
-
-/** An empty vault, and the model of its snapshots. */
-async function prepared(options = {}) {
-  const made = await memoryVault(options)
-  const root = scratch()
-  const kept = new Map()
-  const backup = async (vault, tree) => {
-    const report = await vault.backup([plant(join(root, 'source'), tree)])
-    kept.set(report.snapshot.id, tree)
-    return report
-  }
-  const forget = async (vault, { snapshot: { id } }) => {
-    await vault.forget({ snapshots: [id] })
-    kept.delete(id)
-  }
-  const restoreAll = (vault) => expectSnapshots(vault, kept, root)
-  const expectKept = async (vault) => expect(await restoreAll(vault)).toEqual([])
-
-  /** Every snapshot restores and no store is blamed: now, after gc, and after a recovery from nothing. */
-  const expectLasting = async (vault) => {
-    expect(await vault.status()).toMatchObject({ ok: true })
-    expect(await vault.audit({ full: true })).toMatchObject({ ok: true })
-    await expectKept(vault)
-    expect(await vault.gc(everything)).toMatchObject({ ok: true, skipped: [] })
-    const again = await recovered(made)
-    expect(again.report).toMatchObject({ ok: true, incompleteSnapshots: [] })
-    await expectKept(again.vault)
-  }
-  return { ...made, backup, forget, restoreAll, expectKept, expectLasting }
-}
-
-/** FIRST is forgotten and SECOND is kept, so gc has packs to rewrite. */
-async function withGarbage() {
-  const made = await prepared()
-  const first = await made.backup(made.vault, FIRST)
-  await made.backup(made.vault, SECOND)
-  await made.forget(made.vault, first)
-  return made
 }
 
 test('gc leaves the forgotten chunks that a running backup has decided to reuse', async () => {
@@ -259,16 +213,6 @@ test('a power cut that undoes most deletions of a gc gets no store blamed, even 
       if (column > 0 || name.startsWith('manifests/')) await made.stores[column].write(name, bytes)
   await made.expectLasting((await recovered(made)).vault)
 })
-
-/** Spoils one row, on three stores, of the largest segment. */
-async function loseRow(stores, row) {
-  const segments = [...(await stores[0].contents('segments/'))]
-  const [[name]] = segments.sort(([, a], [, b]) => b.length - a.length)
-  for (const store of stores.slice(0, 3))
-    await store.tamper(name, (bytes) => bytes.fill(0, row * 4096, row * 4096 + 64))
-}
-
-const LARGE = Array.from({ length: 16 }, (_, index) => `large${index}`)
 
 test.each(firstOf(1, ['audit', 'repair']))(
   'a backup stores again what %s has found lost, which heals older snapshots',

@@ -16,7 +16,6 @@ import { manifestsWritten, wrongMarkers } from './columns.js'
 import { addDisk, disks } from './disks.js'
 import { Machine } from './machine.js'
 import { takeStock } from './tidy.js'
-import { Unrepaired } from './unrepaired.js'
 import { world } from './world.js'
 
 export const LONG = process.env.npm_lifecycle_event === 'simulate'
@@ -48,7 +47,6 @@ export class Simulation {
   honest: Set<string>
   /** Manifests from before the last recovery that it was not shown by every honest store. */
   #unseen = new Set<string>()
-  readonly #unrepaired = new Unrepaired()
 
   constructor(seed, shape) {
     world.reset(seed)
@@ -92,8 +90,6 @@ export class Simulation {
     const unreadable = report.unreadable.filter(({ name, version }) => !(doubts && name === null && version === 0))
     expect({ conflicts: report.conflicts, unreadable }).toEqual({ conflicts: [], unreadable: [] })
     expect(report.incompleteSnapshots).toEqual([])
-    // A recovery can take up a pack that a crash left behind. A store that spoilt its part of it is then rightly named.
-    for (const store of await this.#unrepaired.storesInDoubt(this.machine.folder)) this.honest.delete(store)
     this.expectHonestUnnamed(report)
     await this.open()
     return report
@@ -141,7 +137,6 @@ export class Simulation {
   /** Runs `work`, and the crash. `cutShort` means that the user never saw its result or its error. */
   async attempt(work, crash?: Crash) {
     vi.setSystemTime(Date.now() + this.random.pick([0, 1, 5000, 5000, -2000]))
-    if (this.snapshots) this.#unrepaired.noteSegments()
     let image: object | undefined
     if (crash) {
       world.crashAfter(crash.after, () => {
@@ -296,8 +291,6 @@ export class Simulation {
     expect(audit.stores.filter(({ status }) => status !== 'ok')).toEqual([])
     expect(await this.vault.status()).toMatchObject({ ok: true })
     this.stores = audit.stores.map(({ location }) => location)
-    const bad = this.stores.filter((store) => !this.honest.has(store))
-    if (this.snapshots) await this.#unrepaired.noteRepair(this.machine.folder, bad)
     this.honest = new Set(this.stores)
     await this.catchUp()
   }

@@ -1,7 +1,6 @@
 import { isHidden } from '../../catalog/names.js'
 import { halfRecovered } from '../../catalog/packs.js'
 import type { FileState } from '../../catalog/records.js'
-import { CHUNK_PACKS } from '../../catalog/shelved.js'
 import type { Unaccounted } from '../../catalog/unexplained.js'
 import type { CallOptions } from '../../common/async.js'
 import { invalid } from '../../common/check.js'
@@ -106,7 +105,7 @@ export async function gc(
   const removals = await filesWhere(context, isUntoldRemoval)
   if (removals.length > 0) await repairFiles(context, { files: removals }, { signal })
 
-  const hasChunks = !(await context.catalog.list(CHUNK_PACKS).next()).done
+  const hasChunks = (await context.catalog.shelved.packIds()).length > 0
   const pruned = hasChunks
     ? unexplained.segments > 0
       ? { packs: 0, postponed: MAY_BE_NEEDED }

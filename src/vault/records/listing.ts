@@ -1,5 +1,6 @@
 import type { OwnHead } from '../../catalog/listing.js'
 import type { FileState } from '../../catalog/records.js'
+import { isSetAside } from '../../catalog/shelved.js'
 import { notFound } from '../../common/file-names.js'
 import { openManifest } from '../format/manifest.js'
 import { type FileInfo, fileInfo, versionInfo } from './file-info.js'
@@ -44,11 +45,11 @@ export async function stat(context: Records, name: string): Promise<FileInfo> {
   return versionInfo(name, pickVersion(context, name, await stateOf(context, name)))
 }
 
-/** The files and packs, removed ones included, whose states pass a test. */
+/** The files and packs whose states pass a test. Removed ones count, and those that are set aside do not. */
 export async function filesWhere(context: Records, wanted: (state: FileState) => boolean): Promise<Selected[]> {
   const files: Selected[] = []
   for await (const state of context.catalog.states()) {
-    if (wanted(state)) files.push({ id: state.id, size: state.size, version: state.version })
+    if (!isSetAside(state) && wanted(state)) files.push({ id: state.id, size: state.size, version: state.version })
   }
   return files
 }

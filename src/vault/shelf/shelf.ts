@@ -2,8 +2,14 @@ import { randomBytes } from 'node:crypto'
 import { resolve } from 'node:path'
 import { stalled } from '../../catalog/commits.js'
 import type { FileState } from '../../catalog/records.js'
-import { CHUNK_PACK_VERSION, CHUNK_PACKS, type Pruning, SNAPSHOT_WORK, SNAPSHOTS } from '../../catalog/shelved.js'
-import { collect } from '../../common/async.js'
+import {
+  CHUNK_PACK_VERSION,
+  CHUNK_PACKS,
+  isSetAside,
+  type Pruning,
+  SNAPSHOT_WORK,
+  SNAPSHOTS,
+} from '../../catalog/shelved.js'
 import { at } from '../../common/check.js'
 import type { Format } from '../../common/codec.js'
 import { seal, unseal } from '../../common/crypto.js'
@@ -40,6 +46,8 @@ export interface ShelvedPack {
   readonly sound: boolean
   /** Whether no store is known to lack or to have damaged any of it. */
   readonly whole: boolean
+  /** Whether `recover` has set it aside. Nothing looks after it then, so it is not sound. */
+  readonly aside: boolean
 }
 
 /** A catalog that is full or read-only costs only speed, or protection from gc. */
@@ -120,7 +128,7 @@ export class Shelf {
 
   async packs(): Promise<ShelvedPack[]> {
     const { catalog, geometry } = this.#context
-    const states = await catalog.files((await collect(catalog.list(CHUNK_PACKS))).map(({ id }) => id))
+    const states = await catalog.files(await catalog.shelved.packIds())
     const records = this.#wary ? states.flatMap(({ revisions }) => revisions) : []
     const erased =
       records.length > 0
@@ -132,8 +140,9 @@ export class Shelf {
       if (!record) return []
       this.#states.set(id, state)
       const doubted = new Set([...findings.map(({ column }) => column), ...record.incomplete])
-      const sound = record.published && !erased.has(id) && doubted.size <= geometry.parityColumns
-      return { id, size, stamp, sound, whole: sound && doubted.size === 0 }
+      const aside = isSetAside(state)
+      const sound = !aside && record.published && !erased.has(id) && doubted.size <= geometry.parityColumns
+      return { id, size, stamp, sound, whole: sound && doubted.size === 0, aside }
     })
   }
 
@@ -141,15 +150,16 @@ export class Shelf {
   async read(pack: string, start: number, into: Uint8Array, quietly = false): Promise<void> {
     const context = this.#context
     const columns = await this.#columns()
+    const state = this.#states.get(pack)
     const fetcher = new Fetcher(context, columns, {
       signal: this.signal,
-      onFault: quietly ? undefined : (fault) => this.#tell(fault),
+      onFault: quietly || (state && isSetAside(state)) ? undefined : (fault) => this.#tell(fault),
     })
     const lease = this.#held ? this.#lease : { confirm: async () => this.#confirmPresent(pack) }
     const whole = { name: 'a pack of snapshots', start: 0, size: Infinity }
     try {
       const reader = new RowReader(new Fingerprints(fetcher), this.#pools)
-      const revision = packRevision(context, this.#states.get(pack))
+      const revision = packRevision(context, state)
       await readRun(reader, revision, [{ start, size: into.length }], whole, [into])
       await recordSeenDamage(fetcher, lease, pack)
     } catch (error) {
@@ -236,6 +246,21 @@ export class Shelf {
     return this.#context.catalog.shelved.prune(pruning)
   }
 
+  setAside(pruning: Pruning): Promise<boolean> {
+    return this.#context.catalog.shelved.setAside(pruning)
+  }
+
+  /** Lets audits and repairs cover one of the `packs` that was set aside. */
+  takeBack(pack: string): Promise<void> {
+    const { name = '' } = packRevision(this.#context, this.#states.get(pack))
+    return this.#context.catalog.shelved.takeBack(pack, name)
+  }
+
+  /** Whether every store has answered this call so far. */
+  async hasEveryStore(): Promise<boolean> {
+    return faultsOf(await this.#columns()).length === 0
+  }
+
   /** For each name, the bytes that `cache` was given, if they are still there and whole. */
   async cached(names: readonly string[]): Promise<(Uint8Array | undefined)[]> {
     const found = await this.#context.catalog.shelved.cached(names)
@@ -269,7 +294,7 @@ export class Shelf {
 
   /** Without `hold`, a pack that seems lost may be one that another gc has rightly removed. */
   async #confirmPresent(pack: string): Promise<void> {
-    if ((await this.#context.catalog.file(pack))?.name !== undefined) return
+    if ((await this.#context.catalog.file(pack))?.revisions.length) return
     throw new TallystickError('CONFLICT', "Another gc has rewritten the snapshots' packs meanwhile. Try again.")
   }
 
