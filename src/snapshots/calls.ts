@@ -83,8 +83,7 @@ export async function withSnapshotsChecked(
   report: RecoverReport,
   signal?: AbortSignal,
 ): Promise<RecoverReport> {
-  // A snapshot whose record cannot be read for now might need any pack.
-  if (report.unreadable.length === 0) await withShelf(context, { signal }, setAsideLeftovers)
+  await withShelf(context, { signal }, setAsideLeftovers)
   const harmed = await withShelf(context, { signal }, (shelf) => harmedPaths(shelf, new Map(), 1))
   const incompleteSnapshots = [...new Set(harmed.map(({ snapshot }) => snapshot))]
   const snapshots = (await context.catalog.shelved.snapshotIds()).length

@@ -44,6 +44,21 @@ test('gc frees the packs that recover has set aside, also if there are no others
   expect(await vault.gc()).toMatchObject({ ok: true, bytesFreed: 0 })
 })
 
+test('the packs of a snapshot whose record was unreadable outlast gc, and the next recovery takes them back', async () => {
+  const made = await prepared()
+  await made.backup(made.vault, LARGE)
+  const { snapshotBytes } = await made.vault.status()
+  const records = await made.stores[0].contents('manifests/packs/')
+  for (const store of made.stores) await store.tamper('manifests/packs/', (bytes) => bytes.fill(0, 20, 40))
+  const first = await recovered(made)
+  expect(first.report).toMatchObject({ ok: false, snapshots: 0 })
+  expect(await first.vault.gc()).toMatchObject({ objectsRemoved: 0 })
+  for (const store of made.stores) for (const [name, bytes] of records) await store.write(name, bytes)
+  const { vault } = await recovered(made, first.folder)
+  expect(await vault.status()).toMatchObject({ snapshots: 1, snapshotBytes })
+  await made.expectLasting(vault)
+})
+
 async function largeSegments([store]) {
   return [...(await store.contents('segments/'))].flatMap(([name, { length }]) => (length > 4 * 4096 ? name : []))
 }
