@@ -83,7 +83,7 @@ export class Shelved {
 
   /** As `prune`, but the packs are only set aside. */
   setAside(pruning: Pruning): Promise<boolean> {
-    const update = "UPDATE files SET name = NULL, findings = '', serial = serial + 1 WHERE id = ?"
+    const update = 'UPDATE files SET name = NULL, serial = serial + 1 WHERE id = ?'
     return this.#unlessNeeded(pruning, (sql, id) => sql(update, id))
   }
 

@@ -22,7 +22,10 @@ export async function harmedPaths(
   await shelf.hold()
   const { snapshots, unreadable } = await loadSnapshots(shelf)
   const harmed = await Repository.with(shelf, (repository) => {
-    const ranges = repository.packs.flatMap(({ id }, pack) => (lost.get(id) ?? []).map((range) => ({ ...range, pack })))
+    // Nobody has looked at a pack that is set aside, so it does not count as a good copy.
+    const ranges = repository.packs.flatMap(({ id, size, aside }, pack) =>
+      (aside ? [{ offset: 0, length: size }] : (lost.get(id) ?? [])).map((range) => ({ ...range, pack })),
+    )
     return repository.run({}, (store) =>
       store.harmed(
         snapshots.map(({ top }) => top),

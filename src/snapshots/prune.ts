@@ -2,10 +2,11 @@
 // retires the old ones, in a transaction that checks that its reasons still hold.
 
 import { at } from '../common/check.js'
-import { codeOf, isLoss, messageOf } from '../common/errors.js'
+import { codeOf, messageOf } from '../common/errors.js'
 import { sumOf } from '../common/numbers.js'
 import type { Pruned } from '../vault/gc/gc.js'
 import type { Shelf, ShelvedPack } from '../vault/shelf/shelf.js'
+import { idsOf, isObstacle, sharesIn, spareUnindexed } from './needs.js'
 import { requireSnapshots, type Snapshot } from './record.js'
 import { type IndexedPack, Repository } from './repository.js'
 
@@ -49,26 +50,6 @@ export function packsToRewrite(
   return [...chosen].sort((a, b) => a - b)
 }
 
-function isObstacle(error: unknown): boolean {
-  return isLoss(error) || ['STORE_FULL', 'CONFLICT', 'MALFORMED'].includes(codeOf(error) ?? '')
-}
-
-function idsOf(things: readonly { readonly id: string }[]): string[] {
-  return things.map(({ id }) => id)
-}
-
-/** For each indexed pack, the share of it that is needed. Of several copies of a chunk, only the preferred one counts. */
-function sharesIn(repository: Repository, snapshots: readonly Snapshot[]): Promise<number[]> {
-  return repository.run({}, (store) => store.mark(snapshots.map(({ top }) => top)))
-}
-
-/** The packs whose tables cannot be read, if every chunk that the snapshots need is in some other pack. */
-async function spareUnindexed(repository: Repository, snapshots: readonly Snapshot[]): Promise<ShelvedPack[]> {
-  if (repository.unindexed.length === 0) return []
-  const tops = snapshots.map(({ top }) => top)
-  return (await repository.run({}, (store) => store.harmed(tops, [], 1))).length === 0 ? repository.unindexed : []
-}
-
 /** Retires the `spare` packs, and gives their number, or `undefined` if another call has got in between. */
 async function retire(
   shelf: Shelf,
@@ -80,7 +61,7 @@ async function retire(
   // A needed pack that is not sound may have lost a chunk whose last good copy is in another such pack.
   const mayNeedMore = needed.some(({ sound }) => !sound)
   const indexed = new Set(idsOf(packs))
-  const going = idsOf(spare.filter(({ id, sound }) => !mayNeedMore || (sound && indexed.has(id))))
+  const going = idsOf(spare.filter(({ id, sound, aside }) => !mayNeedMore || ((sound || aside) && indexed.has(id))))
   if (going.length === 0) return 0
   const staying = [...idsOf(needed), ...added.ids]
   return (await shelf.prune({ going, staying, snapshots: idsOf(snapshots) })) ? going.length : undefined
@@ -119,7 +100,9 @@ async function pruneWith(
   const goes = (_: unknown, number: number): boolean =>
     (shares[number] === 0 && !irreplaceable.has(number)) || rewritten.has(number)
   const needed = packs.filter((pack, number) => !goes(pack, number))
-  for (const { id, aside } of needed) if (aside) await shelf.takeBack(id)
+  const neglected = needed.filter(({ aside }) => aside)
+  await shelf.takeBack(neglected)
+  await shelf.repair(neglected)
   const retired = await retire(shelf, repository, snapshots, needed, [...packs.filter(goes), ...unindexed])
   if (retired === undefined) return BUSY
   await shelf.keepCached(new Set([...idsOf(needed), ...repository.added.ids, ...idsOf(snapshots)]))
@@ -150,27 +133,5 @@ export async function prune(shelf: Shelf, maxUnused: number): Promise<Pruned> {
       packs: 0,
       problem: `Nothing of them was freed, since what one of them needs is not known. ${messageOf(error)}`,
     }
-  }
-}
-
-/**
- * No manifest says that a pack of chunks was erased, so `recover` takes up one that an old catalog, an absent store or
- * an interrupted gc has kept a part of. Honest stores would be blamed for lacking the rest, and a backup could reuse
- * chunks that no repair has covered. So every pack that no snapshot needs is set aside, for gc to decide on.
- */
-export async function setAsideLeftovers(shelf: Shelf): Promise<void> {
-  if ((await shelf.packs()).length === 0) return
-  try {
-    const snapshots = await requireSnapshots(shelf)
-    await Repository.with(shelf, async (repository) => {
-      const { packs } = repository
-      const shares = await sharesIn(repository, snapshots)
-      const staying = idsOf(packs.filter((_, number) => shares[number] !== 0))
-      const unused = packs.filter((_, number) => shares[number] === 0)
-      const going = idsOf([...unused, ...(await spareUnindexed(repository, snapshots))])
-      if (going.length > 0) await shelf.setAside({ going, staying, snapshots: idsOf(snapshots) })
-    })
-  } catch (error) {
-    if (!isObstacle(error)) throw error
   }
 }

@@ -1,5 +1,5 @@
 import { isHidden } from '../../catalog/names.js'
-import { isChunkPack } from '../../catalog/shelved.js'
+import { isChunkPack, isSetAside } from '../../catalog/shelved.js'
 import type { CallOptions } from '../../common/async.js'
 import { at } from '../../common/check.js'
 import { Faults, type StoreReport } from '../../stores/faults.js'
@@ -90,7 +90,7 @@ export async function status(context: Connected, options: CallOptions = {}): Pro
   for await (const file of context.catalog.states()) {
     const unpublished = file.revisions.some(({ published }) => !published)
     if (file.name === undefined) {
-      if (unpublished) totals.filesToRepair++
+      if (unpublished && !isSetAside(file)) totals.filesToRepair++
       continue
     }
     const known = knownFaults(columns, file)

@@ -16,17 +16,22 @@ async function refuseUnknown(scan: Scan, sightings: Map<string, Sighting>, hint 
   const recovery = { context, sources: sound(columns), signal }
   const files = new Set<string>()
   const hopeless = new Set<string>()
+  const unread: string[] = []
   for (const [name, sighting] of sightings) {
     if (files.has(sighting.file) || (await context.catalog.history.knows(sighting))) continue
     const found = await load(recovery, sighting)
     if ('forGood' in found && found.forGood) hopeless.add(name)
     else files.add(sighting.file)
+    if ('forGood' in found && !found.forGood && found.name === undefined) unread.push(name)
   }
   if (files.size === 0) return hopeless
+  // `recover` cannot read it either, so its advice alone would lead in a circle.
+  const rotten =
+    unread.length > 0 && hint === '' ? ` If that does not help, see why no store can read ${unread[0]}.` : ''
   throw new TallystickError(
     'CATALOG_STALE',
     `The stores hold versions of ${plural(files.size, 'file')} that the catalog does not know, so it may be an old copy. ` +
-      `Nothing was removed. Bring it up to date with "tallystick recover --key KEY STORE...".${hint}`,
+      `Nothing was removed. Bring it up to date with "tallystick recover --key KEY STORE...".${hint}${rotten}`,
   )
 }
 

@@ -2,7 +2,7 @@ import type { NameState, PackEntry, RemovalRecord } from '../../catalog/entries.
 import type { Reindexing, Restoration } from '../../catalog/history.js'
 import { isHidden } from '../../catalog/names.js'
 import type { FileState, RevisionRecord } from '../../catalog/records.js'
-import { CHUNK_PACK_VERSION, isChunkPack } from '../../catalog/shelved.js'
+import { CHUNK_PACK_VERSION, isChunkPack, isSetAside } from '../../catalog/shelved.js'
 import type { ManifestId } from '../../stores/vault-objects.js'
 import { manifestQuorum } from '../format/geometry.js'
 import { MAX_NAME_BYTES, sealManifest } from '../format/manifest.js'
@@ -183,7 +183,7 @@ function restorationOf(
   return [
     {
       serial,
-      head: { id, name, version, stamp, size: sizeOf(head) },
+      head: { id, name: state && isSetAside(state) ? undefined : name, version, stamp, size: sizeOf(head) },
       revisions: loaded.map((each) => recordOf(recovery, each)),
       pages: loaded.flatMap(({ pages }) => pages),
       prunedVersion: past.reduce((most, each) => Math.max(most, each.version), newest.oldest - 1),

@@ -28,6 +28,7 @@ import { packRevision, readPacked } from '../packs/reads.js'
 import { inTurn } from '../packs/turns.js'
 import { fileInfo } from '../records/file-info.js'
 import { Lease } from '../records/lease.js'
+import { repairFiles } from '../repair/repair.js'
 import { BufferPools } from '../rows/buffers.js'
 import { Fetcher, type FetchOptions } from '../rows/fetch.js'
 import { Fingerprints } from '../rows/fingerprints.js'
@@ -250,10 +251,18 @@ export class Shelf {
     return this.#context.catalog.shelved.setAside(pruning)
   }
 
-  /** Lets audits and repairs cover one of the `packs` that was set aside. */
-  takeBack(pack: string): Promise<void> {
-    const { name = '' } = packRevision(this.#context, this.#states.get(pack))
-    return this.#context.catalog.shelved.takeBack(pack, name)
+  /** Lets audits and repairs cover those of some `packs` that were set aside, and backups reuse them. */
+  async takeBack(packs: readonly ShelvedPack[]): Promise<void> {
+    for (const { id } of packs.filter(({ aside }) => aside)) {
+      const { name = '' } = packRevision(this.#context, this.#states.get(id))
+      await this.#context.catalog.shelved.takeBack(id, name)
+    }
+  }
+
+  /** Reads and mends some of the `packs`. What stays damaged is recorded, so that no backup relies on it. */
+  async repair(packs: readonly ShelvedPack[]): Promise<void> {
+    const files = packs.map(({ id, size }) => ({ id, size, version: CHUNK_PACK_VERSION }))
+    if (files.length > 0) await repairFiles(this.#context, { files }, { signal: this.signal })
   }
 
   /** Whether every store has answered this call so far. */
