@@ -1,6 +1,7 @@
 // No manifest says that a pack of chunks was erased, so `recover` takes up one that an old catalog, an absent store or
 // an interrupted gc has kept a part of. Honest stores would be blamed for lacking the rest, and a backup could reuse
 // chunks that no repair has covered.
+import { codeOf } from '../common/errors.js'
 import type { Shelf } from '../vault/shelf/shelf.js'
 import { idsOf, isObstacle, sharesIn, spareUnindexed } from './needs.js'
 import { requireSnapshots, type Snapshot } from './record.js'
@@ -29,7 +30,8 @@ export async function setAsideLeftovers(shelf: Shelf): Promise<void> {
     const snapshots = await requireSnapshots(shelf)
     await Repository.with(shelf, (repository) => sortPacks(shelf, repository, snapshots))
   } catch (error) {
-    if (!isObstacle(error)) throw error
+    // Right after a recovery, a catalog seems old only because of a manifest that cannot be read.
+    if (!isObstacle(error) && codeOf(error) !== 'CATALOG_STALE') throw error
     // A snapshot that cannot be read might need any pack.
     await shelf.takeBack(packs)
   }

@@ -5,7 +5,7 @@ import { closeContext, openContext } from '../../src/vault/folder/open.js'
 import { withShelf } from '../../src/vault/shelf/shelf.js'
 import { failsWith, named, snapshot } from '../support/vault.js'
 import { recovered, refuseManifests } from './helpers.js'
-import { everything, LARGE, loseRow, prepared, withGarbage } from './snapshot-vault.js'
+import { everything, FIRST, LARGE, loseRow, prepared, withGarbage } from './snapshot-vault.js'
 
 const isOfChunks = (name) => /^manifests\/(?!packs)/.test(name)
 
@@ -155,14 +155,21 @@ test('status does not ask for a repair of a pack that is set aside', async () =>
   expect(await (await recovered(made)).vault.status()).toMatchObject({ filesToRepair: 0 })
 })
 
-test('gc names the manifest that stops it, if no store can read that', async () => {
-  const made = await withGarbage({ data: 1, parity: 1 })
+test('recover says what it cannot restore, and gc names a manifest, if no store can read a needed one', async () => {
+  const made = await prepared({ data: 1, parity: 1 })
+  await made.forget(made.vault, await made.backup(made.vault, LARGE))
+  const earlier = await made.stores[0].contents('manifests/')
   await eraseInPart(made, isOfChunks)
-  const [name] = [...(await made.stores[0].contents('manifests/')).keys()].filter(isOfChunks)
-  const rotten = new TallystickError('STORE_FAULT', 'Bad sector.')
+  await made.backup(made.vault, FIRST)
+  const rotten = [...(await made.stores[0].contents('manifests/')).keys()].filter(
+    (name) => isOfChunks(name) && !earlier.has(name),
+  )
+  const error = new TallystickError('STORE_FAULT', 'Bad sector.')
   for (const store of made.stores)
-    store.before = (method, read) => method === 'read' && read === name && Promise.reject(rotten)
-  await failsWith((await recovered(made)).vault.gc(), 'CATALOG_STALE', new RegExp(`no store can read ${name}`))
+    store.before = (method, name) => method === 'read' && rotten.includes(name) && Promise.reject(error)
+  const { vault, report } = await recovered(made)
+  expect(report).toMatchObject({ ok: false, incompleteSnapshots: [expect.any(String)] })
+  await failsWith(vault.gc(), 'CATALOG_STALE', new RegExp(`no store can read (${rotten.join('|')})`))
 })
 
 test('gc keeps a pack that it cannot read while a store is away', async () => {
