@@ -142,6 +142,7 @@ export function withDeadline(store: Store, timeoutMs?: number): TimedStore {
   const respondLive = store.respondLive?.bind(store)
   const sweep = store.sweep?.bind(store)
   const gather = store.gather?.bind(store)
+  const persist = store.persist?.bind(store)
   const retention = store.retention?.bind(store)
   const asOf = store.asOf?.bind(store)
   return {
@@ -158,6 +159,7 @@ export function withDeadline(store: Store, timeoutMs?: number): TimedStore {
     respondLive:
       respondLive && ((challenges, options) => call(SMALL, options, (inner) => respondLive(challenges, inner))),
     gather: gather && ((reads, bytes, options) => call(SMALL, options, (inner) => gather(reads, bytes, inner))),
+    persist: persist && ((folder, options) => call(SMALL, options, (inner) => persist(folder, inner))),
     retention: retention && ((options) => call(SMALL, options, retention)),
     asOf: asOf && ((timeMs) => withDeadline(readOnly(store, asOf(timeMs)), timeoutMs)),
     isOccupied: () => (delays.size > 0 && !hasLetDown) || patience.isTransferring(),

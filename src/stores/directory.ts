@@ -163,6 +163,11 @@ export class DirectoryStore implements Store {
     return adopted
   }
 
+  /** @internal */
+  async persist(folder: string): Promise<void> {
+    await this.#sync(folder === '' ? this.location : this.#pathOf(folder))
+  }
+
   /** @internal A read that goes round this store takes no turn here, so it needs threads and handles to spare. */
   fileOf(name: string): string | undefined {
     const hasRoom = MAX_CALLS === MOST_CALLS && handlesForStore(MOST_CALLS) === MOST_CALLS

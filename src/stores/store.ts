@@ -69,6 +69,9 @@ export interface Store {
   /** @internal `write`, for an object that is still arriving. Nothing is stored if `chunks` throws. */
   receive?(name: string, chunks: AsyncIterable<Uint8Array>, options?: StoreOptions): Promise<void>
 
+  /** @internal Makes the objects in a folder durable. A write that failed or was killed may have left one that is not. */
+  persist?(folder: string, options?: StoreOptions): Promise<void>
+
   /** @internal How the store keeps what is deleted or replaced. `undefined` if it does not. */
   retention?(options?: StoreOptions): Promise<Retention | undefined>
 

@@ -31,6 +31,8 @@ export class Inspection {
   readonly traffic: Traffic
   /** The column that `replace` has just filled with unchecked copies, and the first damage found in those. */
   handover: { readonly column: number; damage?: StoreReport } | undefined
+  /** What came of syncing each column's folders, in this batch. */
+  readonly #persisted = new Map<string, Promise<StoreReport | undefined>>()
 
   private constructor(
     context: Connected,
@@ -64,6 +66,25 @@ export class Inspection {
   }
 
   /**
+   * Makes an object that was found whole durable, and gives the fault if that fails. A write that stopped just before
+   * its last sync leaves an object that reads well, and that a power cut would still take.
+   */
+  async persist(column: Column, name: string): Promise<StoreReport | undefined> {
+    if (!column.store.persist) return undefined
+    if (!this.reaches(column)) return column.fault
+    const folder = name.slice(0, Math.max(0, name.lastIndexOf('/')))
+    const key = `${column.column}/${folder}`
+    const outcome =
+      this.#persisted.get(key) ??
+      column.store.persist(folder, { signal: this.signal }).then(
+        () => undefined,
+        (error) => this.failed(column, error),
+      )
+    this.#persisted.set(key, outcome)
+    return outcome
+  }
+
+  /**
    * Runs `work` on the files' states, a batch at a time, while gc leaves them alone. Before it reports damage it calls
    * `confirm`.
    */
@@ -77,6 +98,7 @@ export class Inspection {
       const next = files.slice(start, start + BATCH_FILES)
       const ids = next.slice(0, countFitting(next, shares)).map(({ id }) => id)
       start += ids.length
+      this.#persisted.clear()
       await withLease(this.context, async (lease) =>
         work(await lease.pin(ids), (doomed) => this.confirm(lease, doomed)),
       )

@@ -90,7 +90,7 @@ export async function scrubObject(
       }
     }
     if (problem && mend) await rewrite(inspection, column, name, right, problem, verdict)
-    else verdict.add(problem)
+    else verdict.add(mend ? await inspection.persist(column, name) : problem)
   }
   await Promise.all(inspection.columns.map(scrub))
   return verdict

@@ -174,7 +174,11 @@ export async function scrubSegment(
       if (!written) return
       whole.add(column.column)
     } else if (problem) verdict.add(problem)
-    else whole.add(column.column)
+    else {
+      const unsynced = mend ? await inspection.persist(column, name) : undefined
+      if (unsynced) verdict.add(unsynced)
+      else whole.add(column.column)
+    }
     inspection.buffers.give(bytes)
   }
   await Promise.all(copies.filter((_, column) => !strays.some(({ holder }) => holder === column)).map(conclude))

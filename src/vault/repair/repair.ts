@@ -8,6 +8,7 @@ import { codeOf } from '../../common/errors.js'
 import { sumOf } from '../../common/numbers.js'
 import type { ByteRange } from '../../common/ranges.js'
 import { Faults, type StoreReport } from '../../stores/faults.js'
+import { MARKER } from '../../stores/store.js'
 import { ChunkPacksOutcome } from '../audit/chunk-packs.js'
 import { Inspection } from '../audit/inspection.js'
 import { byNameAndVersion, outcomesIn } from '../audit/pack-damage.js'
@@ -113,6 +114,8 @@ export async function repairFiles(
   await mendMarkers(inspection)
   // After the markers, since a store with a damaged one takes no manifest.
   const left = new Faults().add(...(await publishPending(context, options.signal)))
+  const sound = inspection.columns.filter((column) => !column.fault)
+  left.add(...(await Promise.all(sound.map((column) => inspection.persist(column, MARKER)))))
   const deposit = await scrubDeposit(inspection, true)
   found.add(...deposit.found.list())
   left.add(...deposit.left.list())
