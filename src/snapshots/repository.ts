@@ -33,6 +33,12 @@ export interface Handlers extends Pick<CallOptions, 'onProgress'> {
   readonly onBytes?: (bytes: Uint8Array) => Promise<void> | void
 }
 
+/** The preferred copy of a chunk comes last: a sound one, then the one that fewest stores lack, and then the newest. */
+function byPreference(a: ShelvedPack, b: ShelvedPack): number {
+  const rank = ({ aside, sound }: ShelvedPack): number => (aside ? -1 : Number(sound))
+  return rank(a) - rank(b) || (a.sound ? b.gaps - a.gaps : 0) || a.stamp - b.stamp
+}
+
 /** The library's error for one from the addon, whose message begins with a code. */
 function translated(cause: unknown, loss: unknown): unknown {
   const [, code, detail = ''] = /^([A-Z_]+): (.*)$/s.exec(messageOf(cause)) ?? []
@@ -110,10 +116,7 @@ export class Repository {
   static async with<T>(shelf: Shelf, work: (repository: Repository) => Promise<T>, spareThreads = 0): Promise<T> {
     const repository = new Repository(shelf, availableParallelism() + spareThreads)
     try {
-      // A later copy of a chunk is preferred: a sound one, then one that no store lacks, and then the newest. One that
-      // is set aside is the last resort.
-      const rank = ({ aside, sound, whole }: ShelvedPack): number => (aside ? -1 : Number(sound) + Number(whole))
-      const packs = (await shelf.packs()).sort((a, b) => rank(a) - rank(b) || a.stamp - b.stamp)
+      const packs = (await shelf.packs()).sort(byPreference)
       for (let start = 0; start < packs.length; start += TABLES_AT_ONCE)
         await repository.#index(packs.slice(start, start + TABLES_AT_ONCE))
       return await work(repository)
@@ -188,10 +191,10 @@ export class Repository {
     return undefined
   }
 
-  async #fetchTable({ id, size, whole }: ShelvedPack): Promise<Uint8Array | undefined> {
+  async #fetchTable({ id, size, sound, gaps }: ShelvedPack): Promise<Uint8Array | undefined> {
     // A pack with gaps may be what is left of one that gc has erased. No store is blamed for it unless a chunk is needed.
     const read = (offset: number, length: number): Promise<Uint8Array | undefined> =>
-      this.#read(id, offset, new Uint8Array(length), !whole)
+      this.#read(id, offset, new Uint8Array(length), !sound || gaps > 0)
     const start = Math.max(0, size - TAIL_BYTES)
     // A row near the end may be lost although the table's own are whole.
     const tail = (await read(start, size - start)) ?? (await read(size - SIZE_BYTES, SIZE_BYTES))

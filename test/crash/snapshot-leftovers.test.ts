@@ -105,6 +105,16 @@ test('a second recovery does not trade a slightly damaged pack for one that was 
   await expectToOutlastThreeStores(made, (await recovered(made, made.folder)).vault)
 })
 
+test('of two copies that both have gaps, recover keeps the one with fewer, although it is the older', async () => {
+  const made = await withTwoCopies()
+  await made.flip(made.older)
+  await made.stores[5].tamper('segments/', () => undefined)
+  await made.stores[0].delete(made.newer)
+  const { vault } = await recovered(made)
+  expect(named(await vault.audit({ full: true }))).toEqual([5])
+  await made.restoreAll(vault)
+})
+
 test('a pack that was set aside serves a restore once the other copy is lost, and gc takes it back', async () => {
   const made = await withTwoCopies()
   await made.flip(made.older)

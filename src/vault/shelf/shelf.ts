@@ -45,8 +45,8 @@ export interface ShelvedPack {
   readonly stamp: number
   /** False if it may have lost rows, or if `recover` might not find it. */
   readonly sound: boolean
-  /** Whether no store is known to lack or to have damaged any of it. */
-  readonly whole: boolean
+  /** How many stores are known to lack or to have damaged some of it. */
+  readonly gaps: number
   /** Whether `recover` has set it aside. Nothing looks after it then, so it is not sound. */
   readonly aside: boolean
 }
@@ -143,7 +143,7 @@ export class Shelf {
       const doubted = new Set([...findings.map(({ column }) => column), ...record.incomplete])
       const aside = isSetAside(state)
       const sound = !aside && record.published && !erased.has(id) && doubted.size <= geometry.parityColumns
-      return { id, size, stamp, sound, whole: sound && doubted.size === 0, aside }
+      return { id, size, stamp, sound, gaps: doubted.size, aside }
     })
   }
 
