@@ -75,11 +75,16 @@ export class Disk {
     return this.#filesIn(this.root.entries.get('store'), '').filter(({ name }) => name.startsWith(under))
   }
 
+  /** The names of the objects that a fault has changed or made unreadable, and that nothing has replaced since. */
+  spoilt() {
+    return this.files().flatMap(({ name, node }) => (node.spoilt || node.unreadable ? name : []))
+  }
+
   #filesIn(folder, prefix) {
     return [...(folder?.entries ?? [])].flatMap(([name, node]) => {
       if (isFolder(node)) return this.#filesIn(node, `${prefix}${name}/`)
       const set = (data, as = name) => {
-        const file = data && newFile(data)
+        const file = data && { ...newFile(data), spoilt: true }
         for (const entries of [folder.entries, folder.synced]) file ? entries.set(as, file) : entries.delete(as)
       }
       return [{ name: prefix + name, node, set }]

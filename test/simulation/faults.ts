@@ -1,9 +1,10 @@
-// What a bad store does. Each takes its disk, a source of randomness, and earlier copies of the same disk.
+// What a bad store does. Each takes its disk, a source of randomness, earlier copies of the same disk, and the names of
+// objects that it must leave alone.
 import { Disk } from './disks.js'
 
-function someFiles(disk, random) {
+function someFiles(disk, random, spared = []) {
   const odds = random.pick([1, 2, 6])
-  return disk.files().filter(({ name }) => name !== 'marker' && random.int(odds) === 0)
+  return disk.files().filter(({ name }) => name !== 'marker' && random.int(odds) === 0 && !spared.includes(name))
 }
 
 export function flipped(data, random) {
@@ -33,21 +34,22 @@ export const FAULTS = {
   'fills up'(disk, random) {
     disk.freeBytes = random.pick([0, random.int(300), random.int(40_000)])
   },
-  'flips bits'(disk, random) {
-    for (const { node, set } of someFiles(disk, random)) set(flipped(node.data, random))
+  'flips bits'(disk, random, _past, spared) {
+    for (const { node, set } of someFiles(disk, random, spared)) set(flipped(node.data, random))
   },
-  'truncates objects'(disk, random) {
-    for (const { node, set } of someFiles(disk, random)) set(node.data.subarray(0, random.int(node.data.length || 1)))
+  'truncates objects'(disk, random, _past, spared) {
+    for (const { node, set } of someFiles(disk, random, spared))
+      set(node.data.subarray(0, random.int(node.data.length || 1)))
   },
   'drops objects'(disk, random) {
     for (const { set } of someFiles(disk, random)) set(undefined)
   },
-  'swaps objects'(disk, random) {
-    const files = someFiles(disk, random)
+  'swaps objects'(disk, random, _past, spared) {
+    const files = someFiles(disk, random, spared)
     for (const { set } of files) set(random.pick(files).node.data)
   },
-  'cannot read objects'(disk, random) {
-    for (const { node } of someFiles(disk, random)) node.unreadable = true
+  'cannot read objects'(disk, random, _past, spared) {
+    for (const { node } of someFiles(disk, random, spared)) node.unreadable = true
   },
   'forges newer manifests'(disk) {
     for (const { name, node, set } of disk.files()) {

@@ -240,7 +240,9 @@ export class RandomRun extends Simulation {
     const store = this.#suspect()
     const [what, fault] = this.random.pick(Object.entries(FAULTS))
     this.note(`${store} ${what}`)
-    fault(disks.get(store), this.random, this.#past.get(store) ?? [])
+    // Repair does not mend what gc has given up. Spoiling that again would take it beyond k stores.
+    const spared = this.snapshots ? [...this.honest].flatMap((each) => disks.get(each)?.spoilt() ?? []) : []
+    fault(disks.get(store), this.random, this.#past.get(store) ?? [], spared)
   }
 
   async audit() {

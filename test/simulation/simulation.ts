@@ -247,6 +247,17 @@ export class Simulation {
 
   expectHonestUnnamed({ stores, files = [] }) {
     const reports = [...stores, ...(Array.isArray(files) ? files.flatMap(({ faults }) => faults) : [])]
+    // A store may have spoilt a pack that repair passed over, because gc had given it up, and that is now in use again.
+    for (const { status, location, detail } of this.snapshots ? reports : []) {
+      if (status === 'ok' || !this.honest.has(location)) continue
+      if (
+        disks
+          .get(location)
+          .spoilt()
+          .some((name) => detail.includes(name))
+      )
+        this.honest.delete(location)
+    }
     const named = reports.filter(({ status, location }) => status !== 'ok' && this.honest.has(location))
     if (named.length > 0) expect.fail(`An honest store is named: ${JSON.stringify(named)}`)
   }
