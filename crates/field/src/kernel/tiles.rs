@@ -13,9 +13,10 @@ const TILE_BYTES: usize = 16 << 10;
 const LONG_BYTES: usize = 1 << 10;
 /// Shorter slices are likely to be in a cache already.
 const PREFETCH_FROM_BYTES: usize = 128 << 10;
-/// The inputs of each pass, where one cannot take them all. Shards often lie a multiple of 4 KiB apart and so share the
-/// eight ways of one set of the first cache.
+/// The inputs of each pass, where one cannot take them all and they compete for the caches. Shards often lie a multiple
+/// of 4 KiB apart and so share the eight ways of one set of the first cache.
 const SPLIT_COLUMNS: usize = 6;
+const SETS: usize = 4096 / LINE_BYTES;
 /// An odd number of cache lines, so that each row of sums has sets of its own.
 const SUMS_STRIDE: usize = TILE_BYTES + 17 * LINE_BYTES;
 
@@ -51,6 +52,16 @@ struct Manner {
     sums: Option<*mut Sums>,
     prefetches: bool,
     streams: bool,
+}
+
+/// Whether more of the slices begin in one set of the first cache than a pass should read there.
+fn share_sets(slices: &[&[u8]]) -> bool {
+    let mut counts = [0u8; SETS];
+    slices.iter().any(|slice| {
+        let count = &mut counts[slice.as_ptr().addr() / LINE_BYTES % SETS];
+        *count += 1;
+        usize::from(*count) > SPLIT_COLUMNS
+    })
 }
 
 impl Product<'_, '_> {
@@ -90,7 +101,8 @@ impl Product<'_, '_> {
     #[inline(never)]
     unsafe fn tiles(&mut self, range: Range<usize>, manner: Manner) {
         let (all, mut sums) = (manner.columns, MaybeUninit::<Sums>::uninit());
-        let columns = if all <= MAX_COLUMNS { all } else { all.div_ceil(all.div_ceil(SPLIT_COLUMNS)) };
+        let is_crowded = all > MAX_COLUMNS && (manner.prefetches || share_sets(self.inputs));
+        let columns = all.div_ceil(all.div_ceil(if is_crowded { SPLIT_COLUMNS } else { MAX_COLUMNS }));
         let manner = Manner { columns, sums: Some(sums.as_mut_ptr()), ..manner };
         for start in range.clone().step_by(TILE_BYTES) {
             // SAFETY: the caller's range is whole pairs of vectors, and so is a tile.

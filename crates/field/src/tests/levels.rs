@@ -21,7 +21,12 @@ fn check_product(random: &mut Random, coefficients: &[Vec<u8>], length: usize) {
     let columns = coefficients[0].len();
     let buffers: Vec<Vec<u8>> = (0..columns).map(|_| random.bytes(length + 64)).collect();
     let inputs: Vec<&[u8]> = buffers.iter().map(|buffer| &buffer[random.below(64)..][..length]).collect();
-    let sums: Vec<Vec<u8>> = coefficients.iter().map(|row| reference::weighted_sum(row, &inputs, length)).collect();
+    check_product_of(random, coefficients, &inputs, length);
+}
+
+fn check_product_of(random: &mut Random, coefficients: &[Vec<u8>], inputs: &[&[u8]], length: usize) {
+    let columns = inputs.len();
+    let sums: Vec<Vec<u8>> = coefficients.iter().map(|row| reference::weighted_sum(row, inputs, length)).collect();
     let before: Vec<Vec<u8>> = sums.iter().map(|_| random.bytes(length + 192)).collect();
     let starts: Vec<usize> = sums.iter().map(|_| 64 + random.below(64)).collect();
     for writing in [Writing::Store, Writing::Add, Writing::Stream] {
@@ -35,7 +40,7 @@ fn check_product(random: &mut Random, coefficients: &[Vec<u8>], length: usize) {
             let mut outputs: Vec<_> =
                 actual.iter_mut().zip(&starts).map(|(all, &at)| &mut all[at..][..length]).collect();
             let matrix = Prepared::new(level, sums.len(), columns, |row, column| coefficients[row][column]);
-            matrix.write(&inputs, &mut outputs, writing);
+            matrix.write(inputs, &mut outputs, writing);
             assert!(actual == expected, "{level:?}, {}×{columns}, {length} bytes, {writing:?}", sums.len());
         }
     }
@@ -88,6 +93,19 @@ fn products_are_right_in_every_shape_and_across_tiles() {
     check_random_product(&mut random, 255, 1, 333);
     check_random_product(&mut random, 6, 11, 33_001);
     check_random_product(&mut random, 2, 2, 131_201);
+}
+
+#[test]
+fn wide_products_are_right_whether_or_not_their_inputs_share_a_cache_set() {
+    let mut random = Random::new();
+    for (rows, columns) in [(3, 17), (4, 20), (6, 21)] {
+        for stride in [4096, 4096 + 320] {
+            let buffer = random.bytes(columns * stride);
+            let inputs: Vec<&[u8]> = buffer.chunks(stride).map(|chunk| &chunk[..2100]).collect();
+            let coefficients: Vec<Vec<u8>> = (0..rows).map(|_| random.bytes(columns)).collect();
+            check_product_of(&mut random, &coefficients, &inputs, 2100);
+        }
+    }
 }
 
 #[test]
