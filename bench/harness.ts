@@ -66,14 +66,19 @@ export async function time({ name, run, before, after }: Timed, turnMs: number):
   return task.result.latency.p50
 }
 
+interface Turns {
+  readonly rounds?: number
+  readonly turnMs?: number
+}
+
 /**
  * Gives each contestant a turn in each round, with a different one going first, so that all meet the same noise.
- * A turn is one call, or as many as fit in `turnMs`. Returns the median milliseconds of a call, in the order given.
+ * A turn is one call, or as many as fit in `turnMs`. Returns each one's milliseconds for a call in each round.
  */
-export async function alternate(
+export async function takeTurns(
   contestants: readonly Contestant[],
-  { rounds = 5, turnMs = 0 }: { readonly rounds?: number; readonly turnMs?: number } = {},
-): Promise<number[]> {
+  { rounds = 5, turnMs = 0 }: Turns = {},
+): Promise<number[][]> {
   const entries = contestants.map((contestant) => ({ contestant, samples: [] as number[] }))
   for (let round = 0; round < rounds; round++) {
     const first = round % entries.length
@@ -81,7 +86,12 @@ export async function alternate(
       samples.push(await ('measure' in contestant ? contestant.measure(turnMs) : time(contestant, turnMs)))
     }
   }
-  return entries.map(({ samples }) => median(samples))
+  return entries.map(({ samples }) => samples)
+}
+
+/** The median of each contestant's turns, in the order given. */
+export async function alternate(contestants: readonly Contestant[], turns?: Turns): Promise<number[]> {
+  return (await takeTurns(contestants, turns)).map(median)
 }
 
 /** Says that a peer is left out, and why. */

@@ -24,7 +24,10 @@ async function linuxTree(quick: boolean): Promise<Section[]> {
     // This folder comes early in the archive, and tar stops after it.
     const part = quick ? ['--occurrence', `${name}/Documentation/ABI`] : []
     exec('tar', ['-C', root, '-I', 'xz -T0', '-xf', join(SOURCES, `${name}.tar.xz`), ...part])
-    return besideRestic({ path: join(root, name), label: `${quick ? 'A part of ' : ''}Debian's ${name}` }, 1)
+    return besideRestic(
+      { path: join(root, name), label: `${quick ? 'A part of ' : ''}Debian's ${name}` },
+      quick ? 1 : 3,
+    )
   })
 }
 

@@ -9,11 +9,13 @@ import { barChart } from './chart.js'
 import {
   alternate,
   figure,
+  median,
   notice,
   ratio,
   type Section,
   type Settings,
   type Timed,
+  takeTurns,
   time,
   versionOf,
 } from './harness.js'
@@ -69,14 +71,18 @@ async function contest(
         return time(entry, turnMs)
       },
     }))
-  const times = await alternate(contestants, { rounds, turnMs: TURN_MS })
-  const [ours = 0] = times
+  const turns = await takeTurns(contestants, { rounds, turnMs: TURN_MS })
+  const [times, fastest] = [turns.map(median), turns.map((each) => Math.min(...each))]
+  const cells = (all: readonly number[], index: number): string[] => {
+    const [ours = 0, own = 0] = [all[0], all[index]]
+    return [figure(own), (ours / own).toPrecision(3)]
+  }
   const labels = contestants.map(({ name }) => name)
   return {
     title,
-    note,
-    columns: ['Contestant', 'ms', `Time of "${labels[0]}" ÷ this`],
-    rows: times.map((ms, index) => [labels[index] ?? '', figure(ms), (ours / ms).toPrecision(3)]),
+    note: `${note} Each had ${rounds} turns.`,
+    columns: ['Contestant', 'Median, ms', `"${labels[0]}" ÷ this`, 'Fastest, ms', `"${labels[0]}" ÷ this`],
+    rows: labels.map((label, index) => [label, ...cells(times, index), ...cells(fastest, index)]),
     charts: [barChart({ name: chart, title, unit: 'ms', labels, series: [{ name: 'median', values: times }] })],
   }
 }
@@ -244,7 +250,7 @@ export function run({ quick, wants }: Settings): Promise<Section[]> {
       stores,
       restic,
       label: quick ? '64 MiB' : '1 GiB',
-      rounds: quick ? 1 : 5,
+      rounds: quick ? 1 : 9,
       vault: initVault(stores, 10, 4),
     }
     tallystick(stage.vault, 'put', file)
