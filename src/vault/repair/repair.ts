@@ -15,7 +15,7 @@ import { byNameAndVersion, outcomesIn } from '../audit/pack-damage.js'
 import { type Scrubbed, scrubFile } from '../audit/scrub.js'
 import { scrubDeposit } from '../audit/scrub-objects.js'
 import type { Connected } from '../columns/store-list.js'
-import { faultsOf } from '../columns/survey.js'
+import { faultsOf, sound } from '../columns/survey.js'
 import { compactFile, OBSTACLES } from '../files/compact.js'
 import { publishPending } from '../manifests/publish.js'
 import { withLease } from '../records/lease.js'
@@ -114,8 +114,7 @@ export async function repairFiles(
   await mendMarkers(inspection)
   // After the markers, since a store with a damaged one takes no manifest.
   const left = new Faults().add(...(await publishPending(context, options.signal)))
-  const sound = inspection.columns.filter((column) => !column.fault)
-  left.add(...(await Promise.all(sound.map((column) => inspection.persist(column, MARKER)))))
+  left.add(...(await Promise.all(sound(inspection.columns).map((column) => inspection.persist(column, MARKER)))))
   const deposit = await scrubDeposit(inspection, true)
   found.add(...deposit.found.list())
   left.add(...deposit.left.list())
